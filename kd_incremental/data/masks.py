@@ -1,0 +1,136 @@
+"""From a mask file to class values. docs/files.md states the rules."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from kd_incremental.classes import VOID, Color
+from kd_incremental.data.images import IMAGE_SUFFIXES, opened, orientation_of, turn_upright
+from kd_incremental.errors import InputError
+
+MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
+_UNKNOWN = -1
+
+
+@dataclass(frozen=True)
+class MaskRules:
+    classes: int
+    colors: Mapping[Color, int] = field(default_factory=dict)
+    colors_declared: bool = False
+    """The data set names its colours, so they win over reading a grey as a class value."""
+
+
+def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> tuple[np.ndarray, int]:
+    """uint8 class values [height, width] with 255 for void, turned upright; and the EXIF orientation."""
+    codes, values, colors, orientation = _read_mat(path) if path.suffix.lower() == ".mat" else _read_file(path)
+    by_value = [_class_of_value(value, rules, encoding) for value in values]
+    by_color = [_class_of_color(color, rules, encoding) for color in colors]
+    if encoding == "color" and not colors:  # A grey file: its greys are its colours.
+        by_color = [rules.colors.get((value, value, value), _UNKNOWN) for value in values]
+    if not values or encoding == "color":
+        reading = by_color
+    elif not colors or encoding == "index":
+        reading = by_value
+    else:
+        reading = _choose_for_palette(path, by_value, by_color, colors, encoding)
+    if not values and encoding == "auto" and not rules.colors_declared:
+        reading = _choose_for_rgb(path, reading, colors, rules)
+    if _UNKNOWN in reading:
+        counts = np.bincount(codes.ravel())
+        shown = [f"value {v}" for v in values] if reading is by_value or not colors else [f"colour {c}" for c in colors]
+        unknown = [f"{shown[i]} in {counts[i]} pixels" for i, value in enumerate(reading) if value == _UNKNOWN]
+        more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
+        raise InputError(
+            f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are 0 to {rules.classes - 1} or "
+            "their colours, and 255 is void"
+        )
+    return turn_upright(np.array(reading, np.uint8)[codes], orientation), orientation
+
+
+def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
+    if encoding == "binary":
+        return {0: 0, 1: 1, 255: 1}.get(value, _UNKNOWN)
+    return value if 0 <= value < rules.classes or value == VOID else _UNKNOWN
+
+
+def _class_of_color(color: Color, rules: MaskRules, encoding: str) -> int:
+    if encoding in ("auto", "color") and color in rules.colors:
+        return rules.colors[color]
+    if len(set(color)) == 1 and encoding != "color" and not (encoding == "auto" and rules.colors_declared):
+        return _class_of_value(color[0], rules, encoding)
+    return _UNKNOWN
+
+
+def _choose_for_palette(
+    path: Path, by_value: list[int], by_color: list[int], colors: list[Color], encoding: str
+) -> list[int]:
+    """Indices, unless only the colours make sense. A conflict between the two is the user's to settle."""
+    if _UNKNOWN in by_value or (encoding == "binary" and _UNKNOWN not in by_color):
+        return by_value if _UNKNOWN in by_color else by_color
+    if len(set(colors)) < len(colors):  # The colours do not tell the indices apart.
+        return by_value
+    for value, other, color in zip(by_value, by_color, colors, strict=True):
+        # Palettes often show class 1 or void as white and void as black; that contradicts nothing.
+        display = (value, color) in ((1, (255, 255, 255)), (VOID, (0, 0, 0)))
+        if other not in (value, _UNKNOWN) and not display:
+            raise InputError(
+                f"{path}: its palette is re-ordered: index {value} has the colour {color}, which stands for {other}; "
+                "pass --mask_encoding=index to trust the indices, or --mask_encoding=color to trust the colours"
+            )
+    return by_value
+
+
+def _choose_for_rgb(path: Path, by_color: list[int], colors: list[Color], rules: MaskRules) -> list[int]:
+    """A file is all greys that are values, or all colours; never some of each."""
+    by_grey = [_class_of_color(color, rules, "index") for color in colors]
+    strictly = [rules.colors.get(color, _UNKNOWN) for color in colors]
+    if _UNKNOWN in by_grey:
+        return by_color if all(len(set(color)) == 1 for color in colors) and _UNKNOWN in by_color else strictly
+    if _UNKNOWN not in strictly and strictly != by_grey:
+        raise InputError(
+            f"{path}: its greys {colors} are class values and also VOC colours; "
+            "pass --mask_encoding=index or --mask_encoding=color"
+        )
+    return by_grey
+
+
+def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Each pixel's place in the list of distinct values, and that list."""
+    flat = pixels.ravel()
+    # Masks come in long runs, so only the first pixel of each run needs sorting.
+    values = np.unique(flat[np.concatenate([[True], flat[1:] != flat[:-1]])])
+    return np.searchsorted(values, pixels), [int(value) for value in values]
+
+
+def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
+    """Codes for the pixels; each code's stored value and colour, where the file has them; the orientation."""
+    with opened(path) as image:
+        if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
+            raise InputError(f"{path}: is JPEG-compressed, which blurs class values; export the masks as PNG")
+        orientation = orientation_of(image)
+        if image.mode in ("RGB", "RGBA", "CMYK"):
+            rgb = np.asarray(image.convert("RGB"), np.int32)
+            codes, packed = _distinct(rgb[..., 0] << 16 | rgb[..., 1] << 8 | rgb[..., 2])
+            return codes, [], [(value >> 16, value >> 8 & 255, value & 255) for value in packed], orientation
+        pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
+        if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
+            raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
+        codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
+        palette = (image.getpalette() or []) + [0] * 768
+        colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] == "P"]
+        return codes, values, colors, orientation
+
+
+def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
+    import scipy.io  # Slow to import, and only SBD needs it.
+
+    try:
+        pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
+        if pixels.ndim != 2:
+            raise ValueError(f"shape {pixels.shape}")
+    except (scipy.io.matlab.MatReadError, zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
+    return *_distinct(pixels), [], 1

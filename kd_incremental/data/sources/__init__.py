@@ -1,0 +1,43 @@
+"""One module for each data set. Each has `source(roots, cache)`, and `CLASSES` or `classes(roots)`.
+
+`roots` are the folders in which the user's files may be. None of this imports TensorFlow up front.
+"""
+
+import importlib
+from pathlib import Path
+from types import ModuleType
+
+from kd_incremental.classes import Class
+from kd_incremental.config import DataConfig
+from kd_incremental.data import download
+from kd_incremental.data.source import Source
+from kd_incremental.errors import InputError
+
+
+def list_classes(config: DataConfig) -> tuple[Class, ...]:
+    """The classes alone. A data set with fixed classes needs no files for this."""
+    module = _module(config)
+    return getattr(module, "CLASSES", None) or module.classes(_roots(config))
+
+
+def find_source(config: DataConfig) -> Source:
+    return _module(config).source(_roots(config), config.cache)
+
+
+def _module(config: DataConfig) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{config.dataset}")
+
+
+def _roots(config: DataConfig) -> list[Path]:
+    if config.dataset == "shapes":
+        if config.data_dir:
+            raise InputError("--data_dir was given, but --dataset=shapes is drawn in code. Name the --dataset too.")
+        return []
+    if not config.data_dir:
+        if config.dataset not in download.ARCHIVES:
+            raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
+        return download.fetch(config.dataset, config.cache)
+    folder = Path(config.data_dir)
+    if not folder.is_dir():
+        raise InputError(f"--data_dir={folder} is not a folder.")
+    return [folder, *download.unpack_found(config.dataset, folder, config.cache)]

@@ -1,0 +1,25 @@
+"""The user's own data: `classes.txt` and `{train,val}/{images,masks}/`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from kd_incremental.classes import Class
+from kd_incremental.data.lists import read_classes
+from kd_incremental.data.source import Source, color_rules, pair_up, require
+
+_LAYOUT = "--dataset=folder needs classes.txt and {train,val}/{images,masks}/ in --data_dir."
+
+
+def _root(roots: Sequence[Path]) -> Path:
+    return require(roots, (".",), "classes.txt", _LAYOUT)
+
+
+def classes(roots: Sequence[Path]) -> tuple[Class, ...]:
+    return read_classes(_root(roots) / "classes.txt")[0]
+
+
+def source(roots: Sequence[Path], cache: Path) -> Source:
+    root = _root(roots)
+    found, colored = read_classes(root / "classes.txt")
+    train, val = (pair_up(root / split / "images", root / split / "masks") for split in ("train", "val"))
+    return Source(found, train, val, color_rules(found, colored))

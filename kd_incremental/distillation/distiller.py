@@ -1,0 +1,151 @@
+"""The Keras model whose `train_step` runs the teacher beside the student."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.classes import VOID
+from kd_incremental.distillation.losses.base import Loss, cross_entropy
+from kd_incremental.distillation.losses.mib import MiBLoss, unbiased_cross_entropy
+from kd_incremental.distillation.replicas import replica_count, replica_mean
+from kd_incremental.errors import InputError
+from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.segmenter import Features, Segmenter
+
+
+class Distiller(keras.Model):
+    """Trains `student` on Eq. 1: the cross-entropy plus each weighted distillation loss.
+
+    `compile` it with an optimiser and no loss, then `fit` it on (images, labels). Labels are the
+    student's channels, [batch, height, width], with 255 for void. Logs hold `loss`, and each term
+    without its weight. Calling or saving it calls or saves the student.
+
+    Args:
+        student: From `wrap` or `load_model`, usually through `grow`. Layers that are not trainable stay fixed.
+        teacher: Runs in inference mode and never changes. Needed if there are losses.
+        losses: The distillation terms. None gives plain fine-tuning.
+        weight_decay: Adds weight_decay * sum(w ** 2) / 2 over the trainable kernels, as the original does.
+    """
+
+    def __init__(
+        self,
+        student: Segmenter,
+        teacher: Segmenter | None = None,
+        losses: Sequence[Loss] = (),
+        *,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__(name="distiller", autocast=False)
+        _check(student, teacher, losses)
+        self.student, self.weight_decay = student, weight_decay
+        # Out of Keras's sight, the teacher's weights are neither trained nor saved with ours.
+        self._fixed = SimpleNamespace(teacher=teacher, losses=tuple(losses), same_encoder=False)
+        self._means = [keras.metrics.Mean(name) for name in ("cross_entropy", *(loss.name for loss in losses))]
+        self.built = True
+
+    def compile(self, optimizer: Any = "adam", loss: None = None, *, jit_compile: Any = False, **kwargs: Any) -> None:
+        """As Keras's, but XLA is off unless asked for."""
+        if loss is not None:
+            raise InputError("Distiller computes its own losses: call compile() without `loss`.")
+        super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
+        self._fixed.same_encoder = _same_frozen_encoder(self.student, self._fixed.teacher)
+
+    def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self.student(images, training=training)
+
+    def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
+        self.student.save(filepath, *args, **kwargs)
+
+    def train_step(self, data: tuple[tf.Tensor, tf.Tensor]) -> dict[str, tf.Tensor]:
+        variables = self.student.trainable_variables
+        with tf.GradientTape() as tape:
+            loss, logs = self._forward(data, training=True)
+            # The optimiser sums the replicas' gradients.
+            scaled = self.optimizer.scale_loss(loss / replica_count())
+        gradients = tape.gradient(scaled, variables)
+        if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
+            # Keras skips an update on one replica's overflow alone, so all must see the same gradients.
+            gradients = [None if gradient is None else replica_mean(gradient) for gradient in gradients]
+        self.optimizer.apply(gradients, variables)
+        return logs
+
+    def test_step(self, data: tuple[tf.Tensor, tf.Tensor]) -> dict[str, tf.Tensor]:
+        return self._forward(data, training=False)[1]
+
+    def _forward(self, data: tuple[tf.Tensor, tf.Tensor], training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+        if len(data) != 2:
+            raise InputError(f"Distiller takes (images, labels); received {len(data)} items. Mark void with 255.")
+        images, labels = data[0], tf.cast(data[1], tf.int32)
+        if labels.shape.rank == 4:
+            labels = tf.squeeze(labels, -1)
+        student = self.student.features(images, training)
+        terms = self._terms(images, labels, student)
+        weights = [1.0, *(loss.weight for loss in self._fixed.losses)]
+        loss = tf.add_n([weight * term for weight, term in zip(weights, terms, strict=True)] + self._penalties())
+        for mean, value in zip([self._loss_tracker, *self._means], [loss, *terms], strict=True):
+            mean.update_state(value, sample_weight=tf.shape(images)[0])
+        labelled = labels != VOID
+        logs = self.compute_metrics(images, tf.where(labelled, labels, 0), student["logits"], labelled)
+        return loss, logs
+
+    def _terms(self, images: tf.Tensor, labels: tf.Tensor, student: Features) -> list[tf.Tensor]:
+        """The cross-entropy, then each distillation loss."""
+        teacher, losses = self._fixed.teacher, self._fixed.losses
+        if any(isinstance(loss, MiBLoss) for loss in losses):
+            terms = [unbiased_cross_entropy(student["logits"], labels, teacher.num_classes)]
+        else:
+            terms = [cross_entropy(student["logits"], labels)]
+        if not losses:
+            return terms
+        shared = self._fixed.same_encoder and not self.student.encoder.trainable_variables
+        taught = teacher.decode(student, images) if shared else teacher.features(images, training=False)
+        for name in teacher.class_features:
+            taught[name] = taught[name][..., : teacher.num_classes]
+        for loss in losses:
+            ours = {name: tf.cast(student[name], tf.float32) for name in loss.features}
+            theirs = {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in loss.features}
+            terms.append(loss(ours, theirs, labels))
+        return terms
+
+    def _penalties(self) -> list[tf.Tensor]:
+        """The student's own regularisers, and weight decay."""
+        penalties = [tf.cast(penalty, tf.float32) for penalty in self.student.losses]
+        kernels = [weight.value for weight in self.student.trainable_weights if weight.name.endswith("kernel")]
+        if self.weight_decay and kernels:
+            penalties.append(self.weight_decay * tf.add_n([tf.nn.l2_loss(kernel) for kernel in kernels]))
+        return penalties
+
+
+def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
+    """Whether one encoder pass can serve both models."""
+    if not (isinstance(student, DeepLab) and isinstance(teacher, DeepLab)) or student.encoder.trainable_variables:
+        return False
+    if any(getattr(student.spec, key) != getattr(teacher.spec, key) for key in ("backbone", "style", "output_stride")):
+        return False
+    return all(map(np.array_equal, student.encoder.get_weights(), teacher.encoder.get_weights()))
+
+
+def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]) -> None:
+    if losses and teacher is None:
+        raise InputError("Distillation losses need a teacher.")
+    names = ["loss", "cross_entropy", *(loss.name for loss in losses)]
+    if len(set(names)) < len(names):
+        raise InputError(f"Each loss needs its own name=; received {names[2:]}.")
+    for model in (student,) if teacher is None else (student, teacher):
+        if not isinstance(model, Segmenter):
+            raise InputError(f"Pass models from wrap() or load_model(); received {type(model).__name__}.")
+        for loss in losses:
+            if missing := set(loss.features) - set(model.feature_names):
+                raise InputError(
+                    f"Loss {loss.name!r} reads {sorted(missing)}, but the model has {list(model.feature_names)}. "
+                    "Name the layer in wrap(..., features=...)."
+                )
+    if teacher is not None:
+        if teacher.num_classes > student.num_classes:
+            raise InputError("The teacher has more classes than the student. The student comes first.")
+        if {id(weight) for weight in student.trainable_weights} & {id(weight) for weight in teacher.weights}:
+            raise InputError("The student would train the teacher's weights. Make it a copy, with grow().")

@@ -1,0 +1,1 @@
+"""One file for each kind of loss. Equation numbers are the paper's."""

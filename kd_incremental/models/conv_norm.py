@@ -1,0 +1,79 @@
+"""A convolution and its batch norm as one layer."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.models.styles import Style
+
+
+class ConvNorm(keras.layers.Layer):
+    """Convolution, batch norm on stored statistics, activation. Gamma and beta train.
+
+    Fixed statistics make the norm a scale and a shift for each channel. Folding the scale into the
+    kernel gives the same outputs and gradients without a pass over the activations, or a copy of them.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        size: int,
+        style: Style,
+        *,
+        stride: int = 1,
+        rate: int = 1,
+        depthwise: bool = False,
+        activation: Callable[[tf.Tensor], tf.Tensor] | None = tf.nn.relu,
+        initial_gamma: float = 1.0,
+        name: str,
+    ) -> None:
+        super().__init__(name=name)
+        self.size, self.stride, self.rate, self.depthwise = size, stride, rate, depthwise
+        self.style, self.activation, self.initial_gamma = style, activation, initial_gamma
+        self.kernel = self._weight("kernel", (size, size, inputs, 1 if depthwise else outputs), "zeros")
+        self.gamma = self._weight("gamma", (outputs,), "ones")
+        self.beta = self._weight("beta", (outputs,), "zeros")
+        self.moving_mean = self._weight("moving_mean", (outputs,), "zeros", trainable=False)
+        self.moving_variance = self._weight("moving_variance", (outputs,), "ones", trainable=False)
+        self.built = True
+
+    def _weight(self, name: str, shape: tuple[int, ...], initializer: str, **kwargs: Any) -> keras.Variable:
+        return self.add_weight(name=name, shape=shape, initializer=initializer, autocast=False, **kwargs)
+
+    def randomize(self, rng: np.random.Generator) -> None:
+        """He initialisation."""
+        fan_in = self.size**2 * (1 if self.depthwise else self.kernel.shape[2])
+        gain = math.sqrt((2 if self.activation else 1) / fan_in)
+        self.kernel.assign(rng.standard_normal(tuple(self.kernel.shape), np.float32) * gain)
+        self.gamma.assign(np.full(self.gamma.shape, self.initial_gamma, np.float32))
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.style.epsilon)
+        kernel = self.kernel * (scale[:, None] if self.depthwise else scale)
+        shift = self.beta - self.moving_mean * scale
+        x = tf.nn.bias_add(self._convolve(x, tf.cast(kernel, x.dtype)), tf.cast(shift, x.dtype))
+        return self.activation(x) if self.activation else x
+
+    def _convolve(self, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        x, padding = pad_for_stride(x, self.size, self.stride, self.style)
+        strides = [1, self.stride, self.stride, 1]
+        if self.depthwise:
+            return tf.nn.depthwise_conv2d(x, kernel, strides, padding, dilations=[self.rate, self.rate])
+        if self.rate > 1:
+            # Space-to-batch: the CPU has no usable gradient for a natively dilated convolution.
+            return tf.nn.atrous_conv2d(x, kernel, self.rate, padding)
+        return tf.nn.conv2d(x, kernel, strides, padding)
+
+
+def pad_for_stride(x: tf.Tensor, size: int, stride: int, style: Style) -> tuple[tf.Tensor, str]:
+    """`x` and the padding mode that together give the style's padding."""
+    odd = all(side is not None and side % 2 for side in x.shape[1:3])
+    if not style.symmetric_padding or stride == 1 or size == 1 or odd:  # Here SAME is symmetric too.
+        return x, "SAME"
+    margin = [size // 2, size // 2]
+    return tf.pad(x, [[0, 0], margin, margin, [0, 0]]), "VALID"

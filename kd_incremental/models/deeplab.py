@@ -1,0 +1,106 @@
+"""DeepLab-v2 (Chen et al., 2018), without the CRF."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.classes import extend, name_key, names_of, numbered
+from kd_incremental.errors import InputError
+from kd_incremental.model_file import ModelSpec
+from kd_incremental.models.aspp import Aspp
+from kd_incremental.models.encoder import BLOCKS, Encoder
+from kd_incremental.models.head import start_from_background
+from kd_incremental.models.mobilenet import MobileNetV2
+from kd_incremental.models.resnet import DEPTHS, ResNet
+from kd_incremental.models.segmenter import Features, Segmenter
+from kd_incremental.models.styles import STYLES
+from kd_incremental.models.tiny import TinyNet
+
+BRANCHES = ("branch1", "branch2", "branch3", "branch4")
+
+
+def build_encoder(backbone: str, style: str, output_stride: int) -> Encoder:
+    if backbone in DEPTHS:
+        return ResNet(DEPTHS[backbone], STYLES[style], output_stride)
+    return {"mobilenet_v2": MobileNetV2, "tiny": TinyNet}[backbone](STYLES[style], output_stride)
+
+
+@keras.saving.register_keras_serializable("kd_incremental")
+class DeepLab(Segmenter):
+    """RGB 0..255 [batch, height, width, 3] in, float32 logits [batch, height, width, channels] out.
+
+    A new model's kernels are zero until `randomize` or a weights file fills them.
+    """
+
+    feature_names = (*BLOCKS, "encoder", *BRANCHES, "logits")
+    class_features = (*BRANCHES, "logits")
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(name="deeplab", autocast=False)
+        self.spec = spec
+        self.num_classes = len(spec.classes)
+        self.encoder = build_encoder(spec.backbone, spec.style, spec.output_stride)
+        self.aspp = Aspp(self.encoder.channels, len(spec.channels), spec.aspp_rates)
+        self.built = True
+
+    @property
+    def class_names(self) -> list[str]:
+        """The learned classes, in the order of the logits."""
+        return list(self.spec.class_names)
+
+    def features(self, images: tf.Tensor, training: bool = False) -> Features:
+        return self.decode(self.encoder(images), images)
+
+    def decode(self, encoded: Features, images: tf.Tensor) -> Features:
+        """Completes the features from the encoder's, which may be another model's."""
+        branches = self.aspp(encoded["block5"])
+        # TensorFlow 1's bilinear rule, as in the original: no half-pixel centres, no corner alignment.
+        logits = tf.raw_ops.ResizeBilinear(images=tf.add_n(branches), size=tf.shape(images)[1:3])
+        named = dict(zip(BRANCHES, branches, strict=True))
+        return {**{name: encoded[name] for name in BLOCKS}, "encoder": encoded["block5"], **named, "logits": logits}
+
+    def randomize(self, rng: np.random.Generator) -> None:
+        for layer in (self.aspp, *self.encoder.convs.values()):
+            layer.randomize(rng)
+
+    def successor(self, spec: ModelSpec, rng: np.random.Generator, from_background: bool = False) -> "DeepLab":
+        """A copy with the head of `spec`. Channels carry over by name; the others start afresh."""
+        model = DeepLab(spec)
+        model.encoder.set_weights(self.encoder.get_weights())
+        model.aspp.randomize(rng)
+        (kernel, bias), (old_kernel, old_bias) = model.aspp.get_weights(), self.aspp.get_weights()
+        known = names_of(self.spec.channels)
+        for channel, name in enumerate(names_of(spec.channels)):
+            if name in known:
+                kernel[..., channel] = old_kernel[..., known.index(name)]
+                bias[..., channel] = old_bias[..., known.index(name)]
+        if from_background:
+            start_from_background(kernel, bias, self.num_classes)
+        model.aspp.set_weights([kernel, bias])
+        return model
+
+    def grow(self, names: Sequence[str], *, from_background: bool = False, seed: int = 0) -> "DeepLab":
+        """A copy that has the classes `names` too. `from_background` gives MiB's start."""
+        every = {name_key(name) for name in (*self.class_names, *names)}
+        if isinstance(names, str) or not names or len(every) != self.num_classes + len(names):
+            raise InputError(f"grow() takes a list of new, distinct class names; received {names!r}.")
+        spec = dataclasses.replace(
+            self.spec,
+            channels=extend(self.spec.classes, numbered(names)),
+            step_sizes=(self.num_classes, len(names)),
+            train_images=None,
+            updates=None,
+        )
+        return self.successor(spec, np.random.default_rng(seed), from_background)
+
+    def get_config(self) -> dict[str, Any]:
+        # One string, so that Keras has nothing in it to deserialise.
+        return {"spec": self.spec.to_json()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(ModelSpec.from_json(config["spec"]))

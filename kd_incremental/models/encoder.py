@@ -1,0 +1,50 @@
+"""What the encoders share."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from kd_incremental.models.conv_norm import ConvNorm
+from kd_incremental.models.styles import Style
+
+BLOCKS = ("block1", "block2", "block3", "block4", "block5")
+
+
+class Encoder(keras.layers.Layer):
+    """RGB 0..255 [batch, height, width, 3] in; the outputs of the five blocks out."""
+
+    channels: int
+
+    def __init__(self, style: Style, output_stride: int) -> None:
+        super().__init__(name="encoder", autocast=False)
+        self.style = style
+        self.convs: dict[str, ConvNorm] = {}
+        """In the order of the main path. The names are those of stored models: keep them."""
+        self._output_stride, self._stride, self._rate = output_stride, 1, 1
+        self.built = True
+
+    def add(self, name: str, inputs: int, outputs: int, size: int, **options: Any) -> None:
+        self.convs[name] = ConvNorm(inputs, outputs, size, self.style, name=name, **options)
+
+    def downsample(self, stride: int) -> tuple[int, int, int]:
+        """Takes the next nominal stride, or trades it for dilation once the output stride is reached.
+
+        Returns the stride to use, and the dilation rates up to and after the strided convolution.
+        """
+        before = self._rate
+        if self._stride >= self._output_stride:
+            self._rate *= stride
+            return 1, before, self._rate
+        self._stride *= stride
+        return stride, before, before
+
+    def call(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
+        x = tf.cast(images, tf.float32)
+        if self.style.bgr:
+            x = tf.reverse(x, [-1])
+        x = tf.cast((x - self.style.mean) / self.style.std, self.compute_dtype)
+        return dict(zip(BLOCKS, self.blocks(x), strict=True))
+
+    def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
+        raise NotImplementedError

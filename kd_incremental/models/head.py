@@ -1,0 +1,17 @@
+"""Starting values for the new channels of a head."""
+
+import math
+
+import numpy as np
+
+
+def start_from_background(kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
+    """MiB's start, in place: the background's probability is shared evenly with the new classes.
+
+    Classes are on the last axis, and those from `old` on are new. `bias` is [classes], or
+    [branches, classes] for branches that are summed; then the total bias takes the shift.
+    """
+    branches = bias.size // bias.shape[-1]
+    bias[..., 0] -= math.log(bias.shape[-1] - old + 1) / branches
+    bias[..., old:] = bias[..., :1]
+    kernel[..., old:] = kernel[..., :1]

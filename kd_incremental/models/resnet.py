@@ -1,0 +1,48 @@
+"""ResNet-50 and ResNet-101 (He et al., 2016), dilated."""
+
+import tensorflow as tf
+
+from kd_incremental.models.conv_norm import pad_for_stride
+from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.styles import Style
+
+DEPTHS = {"resnet50": (3, 4, 6, 3), "resnet101": (3, 4, 23, 3)}
+
+
+class ResNet(Encoder):
+    """Convolutions are named `stem` and `STAGE_UNIT_PART`: stages 2 to 5, parts a, b, c and shortcut."""
+
+    channels = 2048
+
+    def __init__(self, depths: tuple[int, ...], style: Style, output_stride: int) -> None:
+        super().__init__(style, output_stride)
+        self.depths = depths
+        # No batch statistics tame a random start, so small gammas on the stem and the residuals do.
+        self.add("stem", 3, 64, 7, stride=2, initial_gamma=style.std[0] / 64)
+        self.downsample(4)
+        inputs = 64
+        for stage, depth in enumerate(depths, start=2):
+            width = 16 * 2**stage
+            for unit in range(depth):
+                stride, before, after = self.downsample(2 if unit == 0 and stage > 2 else 1)
+                first, second, rate = (1, stride, before) if style.stride_on_3x3 else (stride, 1, after)
+                name = f"{stage}_{unit}"
+                self.add(f"{name}_a", inputs, width, 1, stride=first)
+                self.add(f"{name}_b", width, width, 3, stride=second, rate=rate)
+                self.add(f"{name}_c", width, 4 * width, 1, activation=None, initial_gamma=0.1)
+                if unit == 0:
+                    self.add(f"{name}_shortcut", inputs, 4 * width, 1, stride=stride, activation=None)
+                inputs = 4 * width
+
+    def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
+        x, padding = pad_for_stride(self.convs["stem"](x), 3, 2, self.style)
+        x = tf.nn.max_pool2d(x, 3, 2, padding)
+        outputs = [x]
+        for stage, depth in enumerate(self.depths, start=2):
+            for unit in range(depth):
+                shortcut = self.convs[f"{stage}_0_shortcut"](x) if unit == 0 else x
+                for part in "abc":
+                    x = self.convs[f"{stage}_{unit}_{part}"](x)
+                x = tf.nn.relu(x + shortcut)
+            outputs.append(x)
+        return outputs

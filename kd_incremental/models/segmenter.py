@@ -1,0 +1,23 @@
+"""What distillation needs from a model."""
+
+import keras
+import tensorflow as tf
+
+Features = dict[str, tf.Tensor]
+
+
+class Segmenter(keras.Model):
+    """A segmentation model with named features. Calling it gives the feature "logits"."""
+
+    num_classes: int
+    """The classes learned. They are the first channels of the logits."""
+    feature_names: tuple[str, ...]
+    class_features: tuple[str, ...] = ("logits",)
+    """The features that have one channel for each class."""
+
+    def features(self, images: tf.Tensor, training: bool = False) -> Features:
+        """Every feature. In a traced function, the unused ones cost nothing."""
+        raise NotImplementedError
+
+    def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self.features(images, training)["logits"]

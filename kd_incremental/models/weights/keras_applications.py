@@ -1,0 +1,107 @@
+"""Weights of `keras.applications` models.
+
+Keras matches these files to layers by position, not by name, so its own model reads them.
+"""
+
+import contextlib
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import h5py
+import keras
+
+from kd_incremental.errors import InputError, listing
+from kd_incremental.models.weights.pretrained import Pretrained
+
+_MODELS = {"resnet50": "ResNet50", "resnet101": "ResNet101", "mobilenet_v2": "MobileNetV2"}
+
+
+def _build(backbone: str, weights: str | None = None, include_top: bool = False) -> keras.Model:
+    factory = getattr(keras.applications, _MODELS[backbone])
+    return factory(weights=weights, include_top=include_top, input_shape=(224, 224, 3))
+
+
+def fetch(backbone: str) -> Pretrained:
+    """The ImageNet weights, through Keras's own download and cache."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            model = _build(backbone, "imagenet")
+    except Exception as error:  # Keras raises a bare Exception when a download fails.
+        raise InputError(
+            f"Keras could not fetch the ImageNet weights of {backbone} ({error}). Get that file on another "
+            "machine, and put it in ~/.keras/models/ or name it with --pretrained."
+        ) from error
+    return _collect(model, "imagenet", backbone)
+
+
+def read(path: Path, backbone: str) -> Pretrained:
+    try:
+        suffix, layers = _inspect(path)
+    except (OSError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged ({error}). Get it again.") from error
+    model = _build(backbone, include_top=bool({"predictions", "probs", "fc1000", "Logits"} & set(layers)))
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder, f"file{suffix}")  # Keras goes by the suffix; we go by the content.
+        link.symlink_to(path.resolve())
+        try:
+            model.load_weights(link)
+        except (KeyError, OSError, ValueError) as error:
+            missing = [f"{layer.name}: missing" for layer in model.layers if layer.weights and layer.name not in layers]
+            detail = listing(missing, 20) if layers and missing else f"\n{str(error)[:1500]}"
+            raise InputError(
+                f"{path} does not fit keras.applications.{_MODELS[backbone]}. Check --backbone and the file:{detail}"
+            ) from error
+    return _collect(model, str(path), backbone)
+
+
+def _inspect(path: Path) -> tuple[str, list[str]]:
+    """The suffix that Keras expects for this content, and the layer names if it is a legacy file."""
+    if not h5py.is_hdf5(path):
+        with zipfile.ZipFile(path) as archive:
+            if "model.weights.h5" not in archive.namelist():
+                raise InputError(
+                    f"{path} is a zip file but no Keras model. PyTorch's .pth files are pickles, which can run "
+                    "code, and are not read: save the state dict as safetensors (docs/files.md)."
+                )
+        return ".keras", []
+    with h5py.File(path, "r") as file:
+        if "layers" in file:
+            return ".weights.h5", []
+        return ".h5", list(file.get("model_weights", file))
+
+
+def _collect(model: keras.Model, origin: str, backbone: str) -> Pretrained:
+    tensors = {
+        f"{layer.name}/{weight.name}": weight.numpy()
+        for layer in model.layers
+        if not isinstance(layer, keras.layers.Dense)
+        for weight in layer.weights
+    }
+    if backbone == "mobilenet_v2":
+        return Pretrained(origin, "keras_mobilenet", tensors, _mobilenet)
+    # A bias before a batch norm with stored statistics is a shift of the stored mean.
+    for name in [name for name in tensors if name.endswith("_conv/bias")]:
+        tensors[name.replace("_conv/bias", "_bn/moving_mean")] -= tensors.pop(name)
+    return Pretrained(origin, "keras_resnet", tensors, _resnet)
+
+
+def _tensors(conv: str, norm: str) -> list[str]:
+    return [f"{conv}/kernel", *(f"{norm}/{kind}" for kind in ("gamma", "beta", "moving_mean", "moving_variance"))]
+
+
+def _resnet(key: str) -> list[str]:
+    place = "conv1"
+    if key != "stem":
+        stage, unit, part = key.split("_")
+        place = f"conv{stage}_block{int(unit) + 1}_{('shortcut', 'a', 'b', 'c').index(part)}"
+    return _tensors(f"{place}_conv", f"{place}_bn")
+
+
+def _mobilenet(key: str) -> list[str]:
+    if key in ("stem", "top"):
+        return _tensors("Conv1", "bn_Conv1") if key == "stem" else _tensors("Conv_1", "Conv_1_bn")
+    unit, part = key.split("_")
+    place = f"expanded_conv_{part}" if unit == "0" else f"block_{unit}_{part}"
+    return _tensors(place, f"{place}_BN")

@@ -1,0 +1,51 @@
+"""What every reader returns, and loading it into an encoder."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kd_incremental.errors import InputError, listing
+from kd_incremental.models.encoder import Encoder
+
+
+@dataclass(frozen=True)
+class Pretrained:
+    origin: str
+    style: str
+    tensors: dict[str, np.ndarray]
+    """The file's encoder tensors under its own names, with kernels in TensorFlow's layout."""
+    names: Callable[[str], list[str]]
+    """For a convolution of ours, the file's names of kernel, gamma, beta, mean and variance."""
+
+    @property
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for name in sorted(self.tensors):
+            digest.update(self.tensors[name].tobytes())
+        return digest.hexdigest()[:16]
+
+    def load_into(self, encoder: Encoder) -> None:
+        """Fills every variable of the encoder and uses every tensor, or changes nothing."""
+        variables = {
+            name: variable
+            for key, conv in encoder.convs.items()
+            for name, variable in zip(self.names(key), conv.weights, strict=True)
+        }
+        faults = [tensor_fault(self.tensors, name, tuple(variable.shape)) for name, variable in variables.items()]
+        faults += [f"{name}: has no place in this backbone" for name in self.tensors if name not in variables]
+        if problems := [fault for fault in faults if fault]:
+            raise InputError(
+                f"{self.origin} does not fit the encoder. Check --backbone and the file:{listing(problems, 20)}"
+            )
+        for name, variable in variables.items():
+            variable.assign(self.tensors[name].astype(np.float32))
+
+
+def tensor_fault(tensors: dict[str, np.ndarray], name: str, shape: tuple[int, ...]) -> str | None:
+    if name not in tensors:
+        return f"{name}: missing"
+    if tensors[name].shape != shape:
+        return f"{name}: has shape {tensors[name].shape}, not {shape}"
+    return None if np.isfinite(tensors[name]).all() else f"{name}: holds NaN or infinity"

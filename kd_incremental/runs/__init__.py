@@ -1,0 +1,1 @@
+"""The loop over steps, evaluation, and the run folder."""

@@ -1,0 +1,28 @@
+"""A first guess at how long training takes, before there is a pace to measure."""
+
+from kd_incremental.config import Config
+
+# Seconds for a million pixels of crops, fine-tuning on two CPU cores (docs/performance.md).
+_CPU_SECONDS = {"resnet101": 17.0, "resnet50": 10.0, "mobilenet_v2": 1.0, "tiny": 0.4}
+# The paper reports about 5 hours on an RTX 2080 Ti, for what we take to be 21,000 updates.
+_PAPER_GPU_SECONDS = 5 * 3600 / 21_000
+
+
+def cpu_seconds(config: Config, updates: int) -> float:
+    factor = 1.0
+    if config.base:
+        factor = 0.45 if config.freeze == "encoder" else 1.35 if config.loss else 1.0
+    return updates * factor * _CPU_SECONDS[config.backbone] * config.batch_size * config.crop_size**2 / 1e6
+
+
+def describe(seconds: float, updates: int, paper_sized: bool) -> str:
+    text = f"Estimated training time: {duration(seconds)} on two CPU cores"
+    gpu = f", or {duration(updates * _PAPER_GPU_SECONDS)} at the pace of the paper's GPU" if paper_sized else ""
+    return f"{text}{gpu}, for {updates} updates."
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"

@@ -1,0 +1,63 @@
+"""Scoring a model on whole images."""
+
+from typing import Any
+
+import numpy as np
+
+from kd_incremental.classes import is_background, names_of
+from kd_incremental.data.dataset import Dataset, Split
+from kd_incremental.data.pipeline import whole_images
+from kd_incremental.errors import InputError
+from kd_incremental.metrics import count_confusion, summarize
+from kd_incremental.model_file import ModelSpec
+from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.runs.cluster import Cluster
+from kd_incremental.runs.inference import Predictor
+from kd_incremental.scenario import Step, evaluation_rule, label_table
+
+
+def step_of(spec: ModelSpec, data: Dataset) -> Step:
+    """The step that a model has finished. Classes of the data that it does not know count as later ones."""
+    names, split = spec.class_names, len(spec.classes) - spec.step_sizes[-1]
+    later = tuple(name for name in names_of(data.classes) if name not in names)
+    return Step(len(spec.step_sizes) - 1, names[:split], names[split:], later)
+
+
+def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
+    """The images to score a model on, when no plan has chosen them."""
+    step = step_of(spec, data)
+    if all(is_background(item.name) or item.name in step.later for item in data.classes):
+        raise InputError(
+            f"The model knows {', '.join(step.seen)}; --dataset={data.name} has none of its objects. "
+            "Name the right --dataset and --data_dir."
+        )
+    images = data.val.select(evaluation_rule(step, eval_images))
+    if not len(images):
+        raise InputError("Every image holds a class that the model does not know. Pass --eval_images=all.")
+    return images
+
+
+def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
+    """What `metrics.json` holds. Each worker scores its share of the images."""
+    spec = model.spec
+    step, predict = step_of(spec, data), Predictor(model)
+    share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
+    confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
+    for image, labels in whole_images(share, label_table(images.class_names, step)).as_numpy_iterator():
+        confusion += count_confusion(labels, predict(image), model.num_classes)
+    if cluster:
+        confusion = cluster.total(confusion)
+    # The benchmarks keep the original's rule, which scores 0 for a class that is predicted but never true.
+    # A user's data may simply not show an old class, and says nothing about it.
+    unmeasured = [
+        name
+        for name, pixels in zip(step.seen, confusion.sum(axis=1), strict=True)
+        if not pixels and (data.name == "folder" or name not in images.class_names)
+    ]
+    return {
+        **summarize(confusion, step.seen, spec.step_sizes[0], unmeasured),
+        "new_classes": list(step.new),
+        "train_images": spec.train_images,
+        "eval_images": len(images),
+        "updates": spec.updates,
+    }

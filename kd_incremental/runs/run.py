@@ -1,0 +1,137 @@
+"""A run: every step of one method on one scenario."""
+
+import contextlib
+import functools
+import logging
+from typing import Any
+
+import keras
+
+from kd_incremental.config import WEIGHT_DECAY, Config
+from kd_incremental.data.pipeline import training_batches
+from kd_incremental.distillation.distiller import Distiller
+from kd_incremental.distillation.methods import make_losses
+from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
+from kd_incremental.files import write_json
+from kd_incremental.models.deeplab import DeepLab, build_encoder
+from kd_incremental.models.storage import load_model, model_digest, save_model
+from kd_incremental.models.weights import read_pretrained
+from kd_incremental.models.weights.pretrained import Pretrained
+from kd_incremental.runs import estimate
+from kd_incremental.runs.cluster import Cluster, connect
+from kd_incremental.runs.evaluation import evaluate
+from kd_incremental.runs.folder import RunFolder
+from kd_incremental.runs.loop import run_updates
+from kd_incremental.runs.plan import Plan, PlannedStep, check_trainable, make_plan
+from kd_incremental.runs.progress import Progress
+from kd_incremental.runs.students import make_student, precision
+from kd_incremental.scenario import label_table
+
+log = logging.getLogger(__name__)
+
+
+def check_inputs(config: Config) -> tuple[Plan, Pretrained | None]:
+    """Reads and checks the weights and the data, so that no mistake waits for a later step."""
+    pretrained = None if config.pretrained == "none" else read_pretrained(config.pretrained, config.backbone)
+    if pretrained:
+        pretrained.load_into(build_encoder(config.backbone, pretrained.style, config.output_stride))
+    plan = make_plan(config)
+    check_trainable(plan)
+    return plan, pretrained
+
+
+def run(config: Config) -> dict[int, dict[str, Any]]:
+    """Trains and scores the steps that are not done yet. Returns every step's metrics, by its number."""
+    cluster = connect(config.strategy)
+    cluster.check_batch(config.batch_size)
+    plan, pretrained = check_inputs(config)
+    inputs = {"data_dir": plan.data.digest}
+    inputs |= {"pretrained": pretrained.digest} if pretrained else {}
+    inputs |= {"base": model_digest(config.base)} if config.base else {}
+    folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
+
+    with folder.locked() if cluster.is_chief else contextlib.nullcontext():
+        folder.claim(config, inputs, numbers, write=cluster.is_chief)
+        results = folder.finished(numbers)
+        cluster.require_agreement(len(results))
+        _announce(config, cluster, sum(planned.updates for planned in plan.steps[len(results) :]))
+        for place, planned in list(enumerate(plan.steps))[len(results) :]:
+            later_updates = sum(other.updates for other in plan.steps[place + 1 :])
+            logdir = folder.tensorboard / f"step_{planned.step.index}" if cluster.is_chief else None
+            previous = folder.model_file(numbers[place - 1]) if place else config.base
+            with cluster.strategy.scope(), precision(config.precision):
+                teacher = load_model(previous) if previous else None
+                student = make_student(config, plan, planned, teacher, pretrained)
+            with contextlib.closing(Progress(planned.step.index, planned.updates, later_updates, logdir)) as progress:
+                _train(config, planned, student, teacher, folder, cluster, progress)
+                results.append(_finish(plan, planned, student, folder, cluster))
+                progress.scores(results[-1])
+    return dict(zip(numbers, results, strict=True))
+
+
+def _announce(config: Config, cluster: Cluster, updates: int) -> None:
+    if not updates:
+        log.info("Every step in %s is already done.", config.folder)
+        return
+    log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
+    paper_sized = config.backbone == "resnet101" and config.crop_size >= 321
+    log.info(estimate.describe(estimate.cpu_seconds(config, updates), updates, paper_sized))
+    if config.preset == "paper" and "GPU" not in cluster.description:
+        log.warning("There is no GPU, and the paper preset takes seconds for each update. --preset=small suits a CPU.")
+
+
+def _train(
+    config: Config,
+    planned: PlannedStep,
+    student: DeepLab,
+    teacher: DeepLab | None,
+    folder: RunFolder,
+    cluster: Cluster,
+    progress: Progress,
+) -> None:
+    step = planned.step
+    log.info("Step %d learns %s from %d images.", step.index, ", ".join(step.new), len(planned.train))
+    schedule = polynomial_decay(config.incremental_lr if teacher else config.base_lr, planned.updates)
+    with cluster.strategy.scope():
+        distiller = Distiller(student, teacher, make_losses(config) if teacher else (), weight_decay=WEIGHT_DECAY)
+        optimizer = Momentum(schedule)
+        if config.precision == "mixed_float16":
+            optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
+        distiller.compile(optimizer, jit_compile=config.xla)
+        optimizer.build(student.trainable_variables)
+    batches = functools.partial(
+        training_batches,
+        planned.train,
+        label_table(planned.train.class_names, step, config.protocol),
+        batch_size=config.batch_size,
+        crop_size=config.crop_size,
+        fill=student.encoder.style.rgb_mean,
+        seed=(config.seed, step.index),
+    )
+    run_updates(
+        distiller,
+        batches,
+        updates=planned.updates,
+        schedule=schedule,
+        checkpoint=folder.checkpoint_file(step.index),
+        checkpoint_every=config.checkpoint_every,
+        cluster=cluster,
+        progress=progress,
+    )
+
+
+def _finish(plan: Plan, planned: PlannedStep, student: DeepLab, folder: RunFolder, cluster: Cluster) -> dict[str, Any]:
+    """Scores and stores a step. The last checkpoint stays until both files are safe."""
+    index = planned.step.index
+    # A plain float32 copy, so that the score is that of the stored model on any device.
+    model = DeepLab(student.spec)
+    model.set_weights(student.get_weights())
+    if cluster.is_chief:
+        save_model(model, folder.model_file(index))
+    # This waits for every worker, so none looks for the next teacher before the chief has written it.
+    metrics = evaluate(model, plan.data, planned.val, cluster)
+    if cluster.is_chief:
+        write_json(folder.metrics_file(index), metrics)
+        folder.checkpoint_file(index).unlink(missing_ok=True)
+    log.info("Step %d: mIoU %.1f on %d images.", index, metrics["miou"] or 0, metrics["eval_images"])
+    return metrics

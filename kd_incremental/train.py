@@ -1,0 +1,36 @@
+"""Trains and scores every step of a scenario, then prints the table. The same command again resumes.
+
+  python -m kd_incremental.train --loss=spkd_avg
+  python -m kd_incremental.train --dataset=voc --data_dir=DIR --scenario=15-5 --loss=cls_t --freeze=encoder
+  python -m kd_incremental.train --dataset=folder --data_dir=NEW --base=OLD_RUN/step_0
+
+--output_dir defaults to a folder under checkpoints/, named after the run.
+"""
+
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from kd_incremental.cli import flags
+from kd_incremental.cli.command import run_command, start_tensorflow
+from kd_incremental.config import make_config
+from kd_incremental.reporting.console import scores_table
+
+
+def _train(given: dict[str, Any]) -> None:
+    config = make_config(**given)
+    if config.dataset == "shapes":
+        logging.getLogger("kd_incremental").info("This is the demo, on shapes drawn in code. --dataset names real data.")
+    start_tensorflow()
+    from kd_incremental.runs.run import run
+
+    print(scores_table({f"step {index}": metrics for index, metrics in run(config).items()}))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(__doc__, flags.TRAIN, _train, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+import ipaddress
+import os
+import socket
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from kd_incremental.cli.command import start_tensorflow
+
+os.environ["CUDA_VISIBLE_DEVICES"] = ""  # The tests promise bit-identical results, which holds on the CPU.
+os.environ.pop("TF_CONFIG", None)
+start_tensorflow()
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """Caches go to a scratch folder, and no test can reach beyond this machine."""
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *args, **kwargs):
+        assert host == "localhost" or ipaddress.ip_address(host).is_loopback, f"a test tried to reach {host}"
+        return resolve(host, *args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("no_proxy", "127.0.0.1,localhost")
+        patch.setattr(socket, "getaddrinfo", loopback_only)
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("KD_REFERENCE_DIR")
+    if not folder:
+        pytest.skip("KD_REFERENCE_DIR does not name the folder with the recordings and the real data")
+    return Path(folder).resolve()
