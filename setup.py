@@ -34,6 +34,12 @@ setup(
     ],
     extras_require={
         "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}"],
-        "dev": ["hypothesis>=6.177,<7", "mypy>=2.5,<2.6", "pytest>=9.2,<10", "pytest-xdist>=3.9,<4", "ruff>=0.17,<0.18"],
+        "dev": [
+            "hypothesis>=6.177,<7",
+            "mypy>=2.5,<2.6",
+            "pytest>=9.2,<10",
+            "pytest-xdist>=3.9,<4",
+            "ruff>=0.17,<0.18",
+        ],
     },
 )

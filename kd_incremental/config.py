@@ -37,6 +37,13 @@ CHOICES = {
     "strategy": ("auto", "single"),
 }
 LOSSES = ("cls_t", "none", "cls", "enc", "dec", "spkd", "spkd_avg", "mib")
+# The losses that read each setting, and its value when none does.
+LOSS_SETTINGS: dict[str, tuple[set[str], Any]] = {
+    "temperature": ({"cls_t"}, 1.0),
+    "distill_pixels": ({"cls", "cls_t"}, "old"),
+    "enc_blocks": ({"enc"}, "last"),
+    "dec_branches": ({"dec"}, (1, 2, 3, 4)),
+}
 FINAL_LR = 1e-6
 WEIGHT_DECAY = 1e-4
 # These do not shape the result, so they may change when a run resumes.
@@ -58,7 +65,7 @@ class DataConfig:
     @property
     def cache(self) -> Path:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return Path(self.cache_dir) if self.cache_dir else home / "kd_incremental"
+        return Path(self.cache_dir).expanduser() if self.cache_dir else home / "kd_incremental"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,17 +132,21 @@ class Config(DataConfig):
         return Path(self.output_dir or Path("checkpoints", self.name))
 
 
-def make_config(**given: Any) -> Config:
-    """Completes the settings that a user chose. Raises InputError about one that cannot work."""
+def make_config(read_base: bool = True, **given: Any) -> Config:
+    """Completes the settings that a user chose. Raises InputError about one that cannot work.
+
+    A `base` model decides the architecture, unless `read_base` is off because it is not trained yet.
+    """
     for name, choices in CHOICES.items():
         if given.get(name, choices[0]) not in choices:
             raise InputError(f"--{name}={given[name]} is not one of {', '.join(choices)}.")
     dataset = given.get("dataset", "shapes")
-    from_base = _settings_of_base(given) if given.get("base") else {}
+    from_base = _settings_of_base(given) if given.get("base") and read_base else {}
     preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
     scenario = None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset]
-    values = {"scenario": scenario, **PRESETS[preset].settings, **given, **from_base, "preset": preset}
-    values["loss"] = _losses(values.get("loss", ("cls_t",)))
+    losses = _losses(given.get("loss", ("cls_t",)))
+    defaults = {"scenario": scenario, **PRESETS[preset].settings_for(losses, given.get("freeze", "none"))}
+    values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
     values["lambda_d"] = _lambdas(values)
     if "mib" in values["loss"]:
         values.setdefault("head", "grow")
@@ -146,7 +157,15 @@ def make_config(**given: Any) -> Config:
             values[name] = os.path.abspath(os.path.expanduser(values[name]))
     config = Config(**values)
     _check(config)
-    return config
+    return _without_unused(config)
+
+
+def _without_unused(config: Config) -> Config:
+    """Fixes the settings that a run never reads, so that equal runs have equal configs."""
+    if config.scenario == "joint" or config.only_step_0:
+        config = dataclasses.replace(config, loss=(), lambda_d=(), freeze="none", incremental_lr=config.base_lr)
+    unused = {name: value for name, (readers, value) in LOSS_SETTINGS.items() if readers.isdisjoint(config.loss)}
+    return dataclasses.replace(config, **unused)
 
 
 def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
@@ -176,8 +195,8 @@ def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
 def _lambdas(values: dict[str, Any]) -> tuple[float, ...]:
     losses, given = values["loss"], values.get("lambda_d")
     if given is None:
-        table = PRESETS[values["preset"]].lambdas | ({"mib": 100.0} if values["scenario"] == "15-1" else {})
-        return tuple(table[loss] for loss in losses)
+        preset, freeze = PRESETS[values["preset"]], values.get("freeze", "none")
+        return tuple(preset.lambda_for(loss, freeze, values["scenario"]) for loss in losses)
     if losses and len(given) not in (1, len(losses)):
         raise InputError(f"--lambda_d has {len(given)} values for {len(losses)} losses; give one, or one each.")
     return tuple(float(given[i % len(given)]) for i in range(len(losses)))

@@ -1,6 +1,6 @@
 """Turns a TensorFlow 1 checkpoint of a whole DeepLab-v2 (V1 or V2) into a model that the other commands open.
 
-  python -m kd_incremental.convert --source=model.ckpt-20000 --output=model.keras
+python -m kd_incremental.convert --source=model.ckpt-20000 --output=model.keras
 """
 
 import sys

@@ -45,7 +45,8 @@ class ModelSpec:
         values: dict[str, Any] = json.loads(text)
         check_format(values.pop("format"), "The model")
         values["channels"] = tuple(Class(name, value, tuple(color)) for name, value, color in values["channels"])
-        return cls(**{key: tuple(value) if isinstance(value, list) else value for key, value in values.items()})
+        values |= {key: tuple(values[key]) for key in ("aspp_rates", "step_sizes")}
+        return cls(**values)
 
 
 def check_format(version: object, what: object) -> None:

@@ -1,6 +1,6 @@
 """The settings that `--preset` stands for. docs/fidelity.md says where each value comes from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 COCO_CHECKPOINT = "checkpoints/deeplab_resnet_init.ckpt"
@@ -11,6 +11,24 @@ class Preset:
     settings: dict[str, Any]
     lambdas: dict[str, float]
     """lambda_D of each loss."""
+    tuned: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
+    """What differs for a (loss, freeze) pair. `first_two` takes the values of `none`."""
+
+    def settings_for(self, losses: tuple[str, ...], freeze: str) -> dict[str, Any]:
+        """A combination of losses takes the first one's rate."""
+        settings = dict(self.settings)
+        for loss in reversed(losses or ("none",)):
+            settings |= self._tuned(loss, freeze)
+        settings.pop("lambda_d", None)
+        return settings
+
+    def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
+        if loss == "mib" and scenario == "15-1":  # As in Cermelli et al.
+            return 100.0
+        return self._tuned(loss, freeze).get("lambda_d", self.lambdas[loss])
+
+    def _tuned(self, loss: str, freeze: str) -> dict[str, Any]:
+        return self.tuned.get((loss, "encoder" if freeze == "encoder" else "none"), {})
 
 
 PRESETS = {

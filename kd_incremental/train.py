@@ -14,14 +14,21 @@ from typing import Any
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.config import make_config
+from kd_incremental.config import LOSS_SETTINGS, make_config
 from kd_incremental.reporting.console import scores_table
+
+log = logging.getLogger("kd_incremental")
 
 
 def _train(given: dict[str, Any]) -> None:
     config = make_config(**given)
+    for name in (*LOSS_SETTINGS, "incremental_lr", "freeze"):
+        if given.get(name, getattr(config, name)) != getattr(config, name):
+            log.warning("--%s has no effect with this --loss and --scenario.", name)
+    if config.base and given.get("pretrained", "none") != "none":
+        log.warning("--pretrained has no effect with --base, which brings its own weights.")
     if config.dataset == "shapes":
-        logging.getLogger("kd_incremental").info("This is the demo, on shapes drawn in code. --dataset names real data.")
+        log.info("This is the demo, on shapes drawn in code. --dataset names real data.")
     start_tensorflow()
     from kd_incremental.runs.run import run
 

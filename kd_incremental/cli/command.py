@@ -117,7 +117,7 @@ class _Formatter(logging.Formatter):
 @contextlib.contextmanager
 def _messages() -> Iterator[logging.Logger]:
     """Sends the package's log to standard error. A warning appears once."""
-    log, handler, seen = logging.getLogger("kd_incremental"), logging.StreamHandler(), set()
+    log, handler, seen = logging.getLogger("kd_incremental"), logging.StreamHandler(), set[str]()
 
     def is_new(record: logging.LogRecord) -> bool:
         if record.levelno != logging.WARNING:

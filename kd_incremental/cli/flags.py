@@ -58,13 +58,17 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "images": (_TEXT, "An image, or a folder of them."),
     "output": (_TEXT, "What to write."),
     "source": (_TEXT, "A TensorFlow 1 checkpoint of a whole DeepLab-v2 on ResNet-101."),
-    "channel_order": (flags.EnumParser(["rgb", "bgr"]), "<rgb|bgr>: What it was fed. The authors' code feeds rgb (default)."),
+    "channel_order": (
+        flags.EnumParser(["rgb", "bgr"]),
+        "<rgb|bgr>: What it was fed. The authors' code feeds rgb (default).",
+    ),
     "classes": (_Commas(str), "The names of the channels that it has learned. Default: VOC's, if there are 21."),
     "runs": (_TEXT, "The folder that `reproduce` or `train` wrote to, or one that holds such runs."),
     "methods": (_Commas(str), "Run only these methods; --dry_run shows their names."),
     "seeds": (_Commas(int), "Repeat the incremental steps with each. Step 0 and joint models use --seed."),
     "imagenet_weights": (_TEXT, "--pretrained for the ImageNet half of Tables 12 and S1 to S4. Default: imagenet."),
     "dry_run": (_SWITCH, "List the runs, their updates and their tables, and stop."),
+    "suites": (_Commas(str), "<updates|pipeline|small|limits>: What to measure. Default: all but limits."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
 

@@ -56,7 +56,8 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
 
     def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, bytes]]]:
         samples: Sequence[Sample] = getattr(self._source, split)
-        index = self.info.metadata[split] = {"ids": [], "classes": []}
+        index: dict[str, list[Any]] = {"ids": [], "classes": []}
+        self.info.metadata[split] = index
         pixels = np.zeros(256, np.int64)
         for number, sample in enumerate(samples):
             try:
@@ -81,7 +82,9 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
 
     def _finish(self) -> None:
         if self._problems:
-            raise InputError(f"The data has {len(self._problems)} problems; nothing was changed:{listing(self._problems)}")
+            raise InputError(
+                f"The data has {len(self._problems)} problems; nothing was changed:{listing(self._problems)}"
+            )
         self._check_255()
         self.info.metadata["digest"] = self._digest.hexdigest()[:16]
         self.info.metadata["warnings"] = [

@@ -16,7 +16,7 @@ from kd_incremental.classes import Class, names_of, respell
 from kd_incremental.config import DataConfig
 from kd_incremental.data.builder import SPLITS, prepare
 from kd_incremental.data.source import Reading
-from kd_incremental.data.sources import find_source
+from kd_incremental.data.sources import find_source, paper_frequency_order
 from kd_incremental.errors import InputError
 from kd_incremental.scenario import ImageRule
 
@@ -88,7 +88,8 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = ()) -> Dataset:
         train, val = train.take(~held), train.take(held)
     counted = sorted(names, key=lambda name: -index["train"]["pixels"][names.index(name)])
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
-    return Dataset(config.dataset, classes, respell(source.by_frequency or counted, names), train, val, index["digest"])
+    by_frequency = respell(paper_frequency_order(config) or counted, names)
+    return Dataset(config.dataset, classes, by_frequency, train, val, index["digest"])
 
 
 def _is_held_out(image_id: str, own_list: frozenset[str]) -> bool:

@@ -44,7 +44,9 @@ def _decode(raw: bytes, path: Path) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         text = raw.decode("cp1252")
-        log.warning("%s is not UTF-8, so it is read as Windows-1252. If its accents look wrong, save it as UTF-8.", path)
+        log.warning(
+            "%s is not UTF-8, so it is read as Windows-1252. If its accents look wrong, save it as UTF-8.", path
+        )
         return text
 
 

@@ -131,6 +131,14 @@ def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
         pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
         if pixels.ndim != 2:
             raise ValueError(f"shape {pixels.shape}")
-    except (scipy.io.matlab.MatReadError, zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        scipy.io.matlab.MatReadError,
+        zlib.error,
+        OSError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
     return *_distinct(pixels), [], 1

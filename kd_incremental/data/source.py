@@ -13,7 +13,6 @@ from kd_incremental.data.masks import MASK_SUFFIXES, MaskRules, read_mask
 from kd_incremental.errors import InputError
 
 
-
 class Reading(NamedTuple):
     """How to read masks: the data set's rules, and the user's two flags."""
 
@@ -109,8 +108,6 @@ class Source:
     rules: MaskRules
     held_out: frozenset[str] = frozenset()
     """The training ids that `--holdout` scores on, if the data set has its own list."""
-    by_frequency: Sequence[str] = ()
-    """The paper's frequency order, if it has one. Otherwise pixels are counted."""
     version: int = 1
     """Raise it when generated samples change, to refresh the caches."""
     warnings: Sequence[str] = field(default_factory=tuple)
@@ -135,7 +132,9 @@ def pair_up(images: Path, masks: Path, ids: Iterable[str] | None = None, mask_su
 
 def find(roots: Sequence[Path], places: Sequence[str], marker: str) -> Path | None:
     """The first folder ROOT/PLACE that holds `marker`."""
-    return next((path.resolve() for root in roots for place in places if (path := root / place).joinpath(marker).exists()), None)
+    return next(
+        (path.resolve() for root in roots for place in places if (path := root / place).joinpath(marker).exists()), None
+    )
 
 
 def require(roots: Sequence[Path], places: Sequence[str], marker: str, advice: str) -> Path:
@@ -143,5 +142,6 @@ def require(roots: Sequence[Path], places: Sequence[str], marker: str, advice: s
         return found
     held = sorted(path.name for root in roots for path in root.iterdir())
     raise InputError(
-        f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(held[:8]) or 'nothing'}. {advice}"
+        f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(held[:8]) or 'nothing'}. "
+        f"{advice}"
     )

@@ -21,9 +21,9 @@ class Aspp(keras.layers.Layer):
         self.bias = self.add_weight(name="bias", shape=(len(rates), outputs), initializer="zeros", autocast=False)
         self.built = True
 
-    def randomize(self, rng: np.random.Generator) -> None:
+    def randomize(self, rng: np.random.Generator, gain: float = 1.0) -> None:
         """Glorot-uniform, for each branch."""
-        limit = math.sqrt(6 / (9 * sum(self.kernel.shape[-2:])))
+        limit = gain * math.sqrt(6 / (9 * sum(self.kernel.shape[-2:])))
         self.kernel.assign(rng.uniform(-limit, limit, tuple(self.kernel.shape)).astype(np.float32))
 
     def call(self, x: tf.Tensor) -> list[tf.Tensor]:

@@ -52,6 +52,13 @@ class ConvNorm(keras.layers.Layer):
         self.kernel.assign(rng.standard_normal(tuple(self.kernel.shape), np.float32) * gain)
         self.gamma.assign(np.full(self.gamma.shape, self.initial_gamma, np.float32))
 
+    def absorb_variance(self) -> None:
+        """Moves the stored variance into the kernel. The layer computes the same, but trains differently."""
+        deviation = np.sqrt(self.moving_variance.numpy() + self.style.epsilon)
+        self.kernel.assign(self.kernel.numpy() / (deviation[:, None] if self.depthwise else deviation))
+        self.moving_mean.assign(self.moving_mean.numpy() / deviation)
+        self.moving_variance.assign(np.full_like(deviation, 1 - self.style.epsilon))
+
     def call(self, x: tf.Tensor) -> tf.Tensor:
         scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.style.epsilon)
         kernel = self.kernel * (scale[:, None] if self.depthwise else scale)

@@ -64,14 +64,15 @@ class DeepLab(Segmenter):
         return {**{name: encoded[name] for name in BLOCKS}, "encoder": encoded["block5"], **named, "logits": logits}
 
     def randomize(self, rng: np.random.Generator) -> None:
-        for layer in (self.aspp, *self.encoder.convs.values()):
-            layer.randomize(rng)
+        self.aspp.randomize(rng, self.encoder.decoder_gain)
+        for conv in self.encoder.convs.values():
+            conv.randomize(rng)
 
     def successor(self, spec: ModelSpec, rng: np.random.Generator, from_background: bool = False) -> "DeepLab":
         """A copy with the head of `spec`. Channels carry over by name; the others start afresh."""
         model = DeepLab(spec)
         model.encoder.set_weights(self.encoder.get_weights())
-        model.aspp.randomize(rng)
+        model.aspp.randomize(rng, model.encoder.decoder_gain)
         (kernel, bias), (old_kernel, old_bias) = model.aspp.get_weights(), self.aspp.get_weights()
         known = names_of(self.spec.channels)
         for channel, name in enumerate(names_of(spec.channels)):

@@ -15,6 +15,8 @@ class Encoder(keras.layers.Layer):
     """RGB 0..255 [batch, height, width, 3] in; the outputs of the five blocks out."""
 
     channels: int
+    decoder_gain = 1.0
+    """Scales the random start of the decoder on top."""
 
     def __init__(self, style: Style, output_stride: int) -> None:
         super().__init__(name="encoder", autocast=False)
@@ -38,6 +40,9 @@ class Encoder(keras.layers.Layer):
             return 1, before, self._rate
         self._stride *= stride
         return stride, before, before
+
+    def adapt_pretrained(self) -> None:
+        """Called once pretrained weights are in. It must not change what the encoder computes."""
 
     def call(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
         x = tf.cast(images, tf.float32)

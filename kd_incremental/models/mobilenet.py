@@ -15,6 +15,8 @@ class MobileNetV2(Encoder):
     """Convolutions are named `stem`, `UNIT_PART` (units 0 to 16; expand, depthwise, project) and `top`."""
 
     channels = 1280
+    # At Glorot's scale the first logits are loud noise, and training silences them by killing the features.
+    decoder_gain = 0.01
 
     def __init__(self, style: Style, output_stride: int) -> None:
         super().__init__(style, output_stride)
@@ -33,6 +35,12 @@ class MobileNetV2(Encoder):
             inputs = outputs
         self.add("top", inputs, self.channels, 1, activation=relu6)
         self.residual = tuple(residual)
+
+    def adapt_pretrained(self) -> None:
+        # Under fixed statistics a channel learns at the rate divided by its stored variance. Some of
+        # MobileNetV2's variances are near zero, and those channels wreck the network within a few updates.
+        for conv in self.convs.values():
+            conv.absorb_variance()
 
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
         x = self.convs["stem"](x)

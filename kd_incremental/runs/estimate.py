@@ -15,6 +15,10 @@ def cpu_seconds(config: Config, updates: int) -> float:
     return updates * factor * _CPU_SECONDS[config.backbone] * config.batch_size * config.crop_size**2 / 1e6
 
 
+def is_paper_sized(config: Config) -> bool:
+    return (config.backbone, config.crop_size, config.batch_size) == ("resnet101", 321, 4)
+
+
 def describe(seconds: float, updates: int, paper_sized: bool) -> str:
     text = f"Estimated training time: {duration(seconds)} on two CPU cores"
     gpu = f", or {duration(updates * _PAPER_GPU_SECONDS)} at the pace of the paper's GPU" if paper_sized else ""

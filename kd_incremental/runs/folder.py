@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 
 import kd_incremental
-from kd_incremental.config import INCIDENTAL, INPUT_PATHS, Config
+from kd_incremental.config import INCIDENTAL, INPUT_PATHS, Config, DataConfig
 from kd_incremental.errors import InputError, listing
 from kd_incremental.files import PARTIAL, read_json, write_json
 from kd_incremental.model_file import FORMAT, MODEL_FILE, check_format, read_spec
@@ -46,6 +46,14 @@ class RunFolder:
     def read_metrics(self, index: int) -> dict[str, Any]:
         return read_json(self.metrics_file(index), ("classes", "new_classes", "iou", "accuracy", "miou", "confusion"))
 
+    def data_settings(self) -> dict[str, Any]:
+        """The run's `DataConfig`, as keywords."""
+        settings = self.read_config()["settings"]
+        return {field.name: settings[field.name] for field in dataclasses.fields(DataConfig) if field.name in settings}
+
+    def is_done(self) -> bool:
+        return self.config_file.exists() and all(self.metrics_file(k).exists() for k in self.read_config()["steps"])
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Makes this process the only writer. The system frees the lock however the process ends."""
@@ -66,7 +74,9 @@ class RunFolder:
                 leftover.unlink()
             yield
 
-    def claim(self, config: Config, inputs: dict[str, str], steps: Sequence[int], write: bool) -> None:
+    def claim(
+        self, config: Config, inputs: dict[str, str], steps: Sequence[int], images: dict[str, int], write: bool
+    ) -> None:
         """Records the settings of a new run, or checks that they are those of the run that is here."""
         settings = json.loads(json.dumps(dataclasses.asdict(config)))
         if self.config_file.exists():
@@ -85,7 +95,7 @@ class RunFolder:
                 )
         elif write:
             record = {"format": FORMAT, "settings": settings, "inputs": inputs, "steps": list(steps)}
-            write_json(self.config_file, {**record, "versions": _versions()})
+            write_json(self.config_file, {**record, "images": images, "versions": _versions()})
 
     def finished(self, steps: Sequence[int]) -> list[dict[str, Any]]:
         """The metrics of the steps that are done. Raises InputError if one of those is not whole."""

@@ -65,7 +65,9 @@ def run_updates(
     update = trace_update(distiller, cluster.strategy)
 
     def diverged(what: str, done: int) -> DivergedError:
-        kept = f"The checkpoint of update {saved} is kept in {checkpoint}." if saved else "Nothing of this step was saved."
+        kept = (
+            f"The checkpoint of update {saved} is kept in {checkpoint}." if saved else "Nothing of this step was saved."
+        )
         return DivergedError(
             f"{checkpoint.parent.name}, update {done}: {what}. {kept} "
             "Lower the learning rate or --lambda_d, in a new --output_dir."
@@ -87,7 +89,9 @@ def run_updates(
                     save_checkpoint(checkpoint, values, done)
                 saved = done
             if stop:
-                message = f"Stopped and saved after update {done} of {checkpoint.parent.name}. The same command resumes."
+                message = (
+                    f"Stopped and saved after update {done} of {checkpoint.parent.name}. The same command resumes."
+                )
                 raise StoppedError(message, received[0] if received else signal.SIGTERM)
     if received:  # It came while the last checkpoint was being written.
         raise StoppedError(f"Stopped and saved at the end of {checkpoint.parent.name}.", received[0])

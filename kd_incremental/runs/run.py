@@ -30,28 +30,29 @@ from kd_incremental.scenario import label_table
 log = logging.getLogger(__name__)
 
 
-def check_inputs(config: Config) -> tuple[Plan, Pretrained | None]:
-    """Reads and checks the weights and the data, so that no mistake waits for a later step."""
-    pretrained = None if config.pretrained == "none" else read_pretrained(config.pretrained, config.backbone)
-    if pretrained:
-        pretrained.load_into(build_encoder(config.backbone, pretrained.style, config.output_stride))
-    plan = make_plan(config)
-    check_trainable(plan)
-    return plan, pretrained
+def read_start(config: Config) -> Pretrained | None:
+    """The pretrained encoder, checked against the backbone before anything is written."""
+    if config.pretrained == "none":
+        return None
+    pretrained = read_pretrained(config.pretrained, config.backbone)
+    pretrained.load_into(build_encoder(config.backbone, pretrained.style, config.output_stride))
+    return pretrained
 
 
 def run(config: Config) -> dict[int, dict[str, Any]]:
     """Trains and scores the steps that are not done yet. Returns every step's metrics, by its number."""
     cluster = connect(config.strategy)
     cluster.check_batch(config.batch_size)
-    plan, pretrained = check_inputs(config)
+    pretrained, plan = read_start(config), make_plan(config)
+    check_trainable(plan)
     inputs = {"data_dir": plan.data.digest}
     inputs |= {"pretrained": pretrained.digest} if pretrained else {}
     inputs |= {"base": model_digest(config.base)} if config.base else {}
+    images = {"train": len(plan.data.train), "val": len(plan.data.val)}
     folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
 
     with folder.locked() if cluster.is_chief else contextlib.nullcontext():
-        folder.claim(config, inputs, numbers, write=cluster.is_chief)
+        folder.claim(config, inputs, numbers, images, write=cluster.is_chief)
         results = folder.finished(numbers)
         cluster.require_agreement(len(results))
         _announce(config, cluster, sum(planned.updates for planned in plan.steps[len(results) :]))
@@ -74,8 +75,7 @@ def _announce(config: Config, cluster: Cluster, updates: int) -> None:
         log.info("Every step in %s is already done.", config.folder)
         return
     log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
-    paper_sized = config.backbone == "resnet101" and config.crop_size >= 321
-    log.info(estimate.describe(estimate.cpu_seconds(config, updates), updates, paper_sized))
+    log.info(estimate.describe(estimate.cpu_seconds(config, updates), updates, estimate.is_paper_sized(config)))
     if config.preset == "paper" and "GPU" not in cluster.description:
         log.warning("There is no GPU, and the paper preset takes seconds for each update. --preset=small suits a CPU.")
 

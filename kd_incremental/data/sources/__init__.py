@@ -4,6 +4,7 @@
 """
 
 import importlib
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -18,6 +19,11 @@ def list_classes(config: DataConfig) -> tuple[Class, ...]:
     """The classes alone. A data set with fixed classes needs no files for this."""
     module = _module(config)
     return getattr(module, "CLASSES", None) or module.classes(_roots(config))
+
+
+def paper_frequency_order(config: DataConfig) -> Sequence[str]:
+    """Empty for a data set that the paper does not use; there the pixels are counted."""
+    return getattr(_module(config), "BY_FREQUENCY", ())
 
 
 def find_source(config: DataConfig) -> Source:
@@ -37,7 +43,7 @@ def _roots(config: DataConfig) -> list[Path]:
         if config.dataset not in download.ARCHIVES:
             raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
         return download.fetch(config.dataset, config.cache)
-    folder = Path(config.data_dir)
+    folder = Path(config.data_dir).expanduser()
     if not folder.is_dir():
         raise InputError(f"--data_dir={folder} is not a folder.")
     return [folder, *download.unpack_found(config.dataset, folder, config.cache)]

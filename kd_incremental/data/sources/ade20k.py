@@ -32,5 +32,7 @@ def classes(roots: Sequence[Path]) -> tuple[Class, ...]:
 
 def source(roots: Sequence[Path], cache: Path) -> Source:
     root, found = _root(roots), classes(roots)
-    train, val = (pair_up(root / "images" / split, root / "annotations" / split) for split in ("training", "validation"))
+    train, val = (
+        pair_up(root / "images" / split, root / "annotations" / split) for split in ("training", "validation")
+    )
     return Source(found, train, val, MaskRules(len(found)))

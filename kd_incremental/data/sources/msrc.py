@@ -26,6 +26,7 @@ def _rgb(value: int) -> Color:
 
 
 CLASSES = tuple(Class(name, i, _rgb(color)) for i, (name, color) in enumerate(_COLORS.items()))
+BY_FREQUENCY = names_of(CLASSES)
 RULES = MaskRules(
     len(CLASSES), {**{item.color: item.id for item in CLASSES}, **dict.fromkeys(map(_rgb, _VOID_COLORS), VOID)}, True
 )
@@ -47,5 +48,7 @@ def source(roots: Sequence[Path], cache: Path) -> Source:
     train, validation, test = (set(read_ids(lists / f"{name}.txt")) for name in ("Train", "Validation", "Test"))
     if shared := (train | validation) & test:
         raise InputError(f"{lists}: Test.txt lists images that are also for training: {', '.join(sorted(shared))}.")
-    trainval, val = (pair_up(folder / "Images", folder / "GroundTruth", ids, "_GT") for ids in (train | validation, test))
-    return Source(CLASSES, trainval, val, RULES, held_out=frozenset(validation), by_frequency=names_of(CLASSES))
+    trainval, val = (
+        pair_up(folder / "Images", folder / "GroundTruth", ids, "_GT") for ids in (train | validation, test)
+    )
+    return Source(CLASSES, trainval, val, RULES, held_out=frozenset(validation))

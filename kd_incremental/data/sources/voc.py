@@ -40,7 +40,6 @@ def source(roots: Sequence[Path], cache: Path) -> Source:
         [by_id[name] for name in sorted(by_id)],
         val,
         color_rules(CLASSES),
-        by_frequency=BY_FREQUENCY,
         warnings=[] if extra else [alone],
     )
 

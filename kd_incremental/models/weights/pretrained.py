@@ -41,6 +41,7 @@ class Pretrained:
             )
         for name, variable in variables.items():
             variable.assign(self.tensors[name].astype(np.float32))
+        encoder.adapt_pretrained()
 
 
 def tensor_fault(tensors: dict[str, np.ndarray], name: str, shape: tuple[int, ...]) -> str | None:

@@ -1,0 +1,67 @@
+# `make help` lists the targets. The first use builds .venv; with PYTHON=python, your own environment serves.
+
+DATA_DIR ?=
+OUTPUT_DIR ?= checkpoints
+FLAGS ?=
+EXTRAS ?= dev
+SYSTEM_PYTHON ?= python3
+
+ifeq ($(origin PYTHON),command line)
+ENV :=
+else
+PYTHON := .venv/bin/python
+ENV := .venv/installed-$(EXTRAS)
+endif
+
+PAPER := voc-19-1 voc-15-5 voc-10-10 voc-10-5 voc-15-1 voc-10-1 voc-frequency voc-labeling voc-pretraining \
+         voc-multilayer msrc-19-1 msrc-15-5 msrc-15-1
+files = $(foreach name,$(1),experiments/$(subst -,_,$(name)).py)
+REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
+DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
+MERGED = $(OUTPUT_DIR)/data/msrc_background
+
+.PHONY: help install demo test lint paper benchmark msrc-tuning msrc-background $(PAPER)
+
+help:
+	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
+	@printf '  %-16s %s\n' \
+	  install "Build .venv. EXTRAS=dev,gpu adds the CUDA libraries." \
+	  test "Run the tests." \
+	  lint "Run ruff and mypy." \
+	  benchmark "Time the updates and the input pipeline." \
+	  paper "All 29 tables, sharing runs among them."
+	@for name in demo $(PAPER) msrc-tuning msrc-background; do \
+	  printf '  %-16s %s\n' $$name "$$(sed -n '1s/"""//p' experiments/$$(echo $$name | tr - _).py)"; \
+	done
+
+install: $(ENV)
+
+.venv/installed-%: setup.py
+	@$(SYSTEM_PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: set SYSTEM_PYTHON.")'
+	$(SYSTEM_PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
+
+demo: $(ENV)
+	$(REPRODUCE) experiments/demo.py $(FLAGS)
+
+test: $(ENV)
+	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile $(FLAGS)
+
+lint: $(ENV)
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+benchmark: $(ENV)
+	$(PYTHON) -m kd_incremental.benchmark $(FLAGS)
+
+$(PAPER) msrc-tuning: $(ENV)
+	$(REPRODUCE) $(call files,$@) $(DATA) $(FLAGS)
+
+paper: $(ENV)
+	$(REPRODUCE) $(call files,$(PAPER)) $(DATA) $(FLAGS)
+
+msrc-background: $(ENV)
+	test -f "$(MERGED)/classes.txt" || $(PYTHON) experiments/make_msrc_background.py "$(MERGED)" $(if $(DATA_DIR),"$(DATA_DIR)")
+	$(REPRODUCE) experiments/msrc_background.py --data_dir="$(MERGED)" $(FLAGS)

@@ -1,0 +1,14 @@
+"""Forgetting, and two ways to limit it, on shapes drawn in code.
+
+    make demo
+
+About two minutes on two CPU cores. The README has the scores.
+"""
+
+from kd_incremental.experiment.design import CLS_T, EF_CLS_T, FINE_TUNING, Setup
+from kd_incremental.experiment.tables import summary
+
+METHODS = (FINE_TUNING, CLS_T, EF_CLS_T)
+TABLES = [
+    summary("demo", "Adding ring and cross to a model of four shapes", Setup("shapes", "4-2"), METHODS, joint=False)
+]

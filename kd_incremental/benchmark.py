@@ -1,0 +1,46 @@
+"""Measures update time, memory and the input rate on this machine. It takes minutes, and about 12 GB.
+
+python -m kd_incremental.benchmark
+python -m kd_incremental.benchmark --suites=limits --json
+"""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from kd_incremental.cli.command import run_command, start_tensorflow
+from kd_incremental.errors import InputError
+
+
+def _benchmark(given: dict[str, Any]) -> None:
+    rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
+    chosen = given.get("suites", ("updates", "pipeline", "small"))
+    if rounds < 1 or crop_size < 17 or set(chosen) - {"updates", "pipeline", "small", "limits"}:
+        raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
+    start_tensorflow()
+    from kd_incremental.benchmarks import inputs, updates
+
+    suites = {
+        "updates": lambda: updates.measure_updates(rounds, crop_size),
+        "pipeline": lambda: inputs.measure_pipeline(rounds),
+        "small": lambda: inputs.measure_small(rounds),
+        "limits": inputs.measure_limits,
+    }
+    results = {"machine": {"CPU cores": os.cpu_count() or 0, "matrix product, GFLOP/s": updates.matmul_gflops()}}
+    for name in chosen:
+        results |= suites[name]()
+    if given.get("json"):
+        print(json.dumps(results, indent=1))
+        return
+    for name, values in results.items():
+        print(f"{name:30}", "; ".join(f"{key}: {value:.3g}" for key, value in values.items()))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(__doc__, ("suites", "rounds", "crop_size", "json"), _benchmark, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,46 @@
+"""Scores a model on the classes that it knows.
+
+  python -m kd_incremental.evaluate --model=RUN/step_1
+  python -m kd_incremental.evaluate --model=model.keras --dataset=voc --data_dir=DIR --json
+
+For a model inside its run folder, the data flags default to those of the run.
+"""
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from kd_incremental.cli import flags
+from kd_incremental.cli.command import run_command, start_tensorflow
+from kd_incremental.config import DataConfig
+from kd_incremental.model_file import find_model, read_spec
+from kd_incremental.reporting.console import scores_table
+from kd_incremental.runs.folder import RunFolder
+
+
+def _evaluate(given: dict[str, Any]) -> None:
+    file, as_json = find_model(given.pop("model")), given.pop("json", False)
+    spec, run = read_spec(file), RunFolder(file.resolve().parent.parent)
+    if file.resolve().parent.name.startswith("step_") and run.config_file.exists():
+        stored = run.data_settings()
+        if given.get("dataset", stored["dataset"]) == stored["dataset"]:
+            # How to read masks, and what was held out, belong to the files that the run used.
+            given = ({"dataset": stored["dataset"]} if "data_dir" in given else stored) | given
+    config = DataConfig(**given)
+    start_tensorflow()
+    from kd_incremental.data.dataset import open_dataset
+    from kd_incremental.models.storage import load_model
+    from kd_incremental.runs.evaluation import evaluate, images_for
+
+    data = open_dataset(config, spec.class_names)
+    metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))
+    print(json.dumps(metrics) if as_json else scores_table({"{eval_images} images".format(**metrics): metrics}))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(__doc__, ("model", *flags.DATA, "json"), _evaluate, argv, required=("model",))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,61 @@
+"""Methods, setups, and the runs that pair them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    """What `--methods` calls it."""
+    label: str
+    settings: dict[str, Any] = field(hash=False)
+
+    def variant(self, name: str, label: str, **settings: Any) -> "Method":
+        return Method(name, label, {**self.settings, **settings})
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A data set and a scenario. `settings` are fixed; `defaults` give way to flags."""
+
+    dataset: str
+    scenario: str
+    order: str = "default"
+    protocol: str = "sequential"
+    imagenet: bool = False
+    """Start from ImageNet weights instead of the preset's."""
+    settings: dict[str, Any] = field(default_factory=dict, hash=False)
+    defaults: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    @property
+    def title(self) -> str:
+        name = {"voc": "VOC2012", "msrc": "MSRC-v2"}.get(self.dataset, self.dataset)
+        extras = [f"{self.order} order"] * (self.order != "default") + [self.protocol] * (self.protocol != "sequential")
+        return ", ".join([f"{name} {self.scenario}", *extras, *["from ImageNet"] * self.imagenet])
+
+
+def _method(name: str, label: str, loss: str = "none", freeze: str = "none") -> Method:
+    return Method(name, label, {"loss": (loss,), "freeze": freeze})
+
+
+FINE_TUNING = _method("finetune", "Fine-tuning")
+EF = _method("ef", "E_F", freeze="encoder")
+E2LF = _method("e2lf", "E_2LF", freeze="first_two")
+CLS = _method("cls", "cls", "cls")
+CLS_T = _method("cls_t", "cls-T", "cls_t")
+EF_CLS_T = _method("ef_cls_t", "E_F + cls-T", "cls_t", "encoder")
+E2LF_CLS_T = _method("e2lf_cls_t", "E_2LF + cls-T", "cls_t", "first_two")
+ENC = _method("enc", "enc", "enc")
+DEC = _method("dec", "dec", "dec")
+EF_DEC = _method("ef_dec", "E_F + dec", "dec", "encoder")
+SPKD = _method("spkd", "SPKD", "spkd")
+SPKD_AVG = _method("spkd_avg", "SPKD-avg", "spkd_avg")
+MIB = _method("mib", "MiB", "mib")
+# The two reference rows: the model that every method starts from, and all classes trained at once.
+BASE = Method("base", "M_0", {})
+JOINT = Method("joint", "Joint", {})
+
+# The rows that most of the paper's tables have, and those of its tables for one step of several classes.
+MAIN_METHODS = (FINE_TUNING, EF, CLS_T, EF_CLS_T, ENC, DEC, SPKD_AVG)
+MAIN_AND_E2LF = (FINE_TUNING, EF, E2LF, CLS_T, EF_CLS_T, E2LF_CLS_T, ENC, DEC, SPKD_AVG)

@@ -1,0 +1,35 @@
+"""Writes a model as a SavedModel, which TensorFlow runs without this package.
+
+  python -m kd_incremental.export --model=RUN/step_1 --output=saved_model
+
+It takes uint8 RGB images [batch, height, width, 3] and returns class_ids, probabilities and class_names.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kd_incremental.cli.command import run_command, start_tensorflow
+from kd_incremental.errors import InputError
+from kd_incremental.model_file import find_model
+
+
+def _export(given: dict[str, Any]) -> None:
+    file, output = find_model(given["model"]), Path(given["output"])
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise InputError(f"--output={output} exists already. Delete it, or name a new folder.")
+    start_tensorflow()
+    from kd_incremental.models.saved_model import write_saved_model
+    from kd_incremental.models.storage import load_model
+
+    write_saved_model(load_model(file), output)
+    print(output)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(__doc__, ("model", "output"), _export, argv, required=("model", "output"))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

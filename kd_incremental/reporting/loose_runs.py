@@ -1,0 +1,44 @@
+"""A manifest for runs that `train` wrote, which belong to no experiment."""
+
+from typing import Any
+
+from kd_incremental.files import short_digest
+from kd_incremental.reporting.console import MEANS
+from kd_incremental.reporting.results import Results
+
+_SAME_TASK = ("dataset", "scenario", "order", "protocol", "holdout", "eval_images", "only_step_0")
+
+
+def manifest_of_loose_runs(results: Results) -> dict[str, Any]:
+    """A table and a set of figures for each data set and scenario, with a row for each run."""
+    groups: dict[str, dict[str, dict[str, Any]]] = {}
+    for file in sorted([*results.root.glob("config.json"), *results.root.glob("*/config.json")]):
+        run = str(file.parent.relative_to(results.root))
+        if config := results.config(run):
+            task = [config["inputs"]["data_dir"], config["inputs"].get("base")]
+            groups.setdefault(short_digest(task + [config["settings"][key] for key in _SAME_TASK]), {})[run] = config
+    tables, figures = [], []
+    for number, runs in enumerate(groups.values(), 1):
+        config = next(iter(runs.values()))
+        title = f"{config['settings']['dataset']} {config['settings']['scenario'] or 'with added classes'}"
+        labels = {run: (results.root / run).resolve().name for run in runs}
+        step = config["steps"][-1]
+        classes: list[str] = next((metrics["classes"] for run in runs if (metrics := results.metrics(run, step))), [])
+        columns = {name: ("iou", [name]) for name in classes} | {label: (key, list[str]()) for key, label in MEANS.items()}
+        rows = {
+            label: {
+                heading: [{"runs": [run], "step": step, "metric": metric, "classes": names}]
+                for heading, (metric, names) in columns.items()
+            }
+            for run, label in labels.items()
+        }
+        table = {"number": f"runs_{number}", "title": f"Per-class IoU on {title}", "rows": rows}
+        tables.append({**table, "published": {}, "notes": []})
+        methods = {_short(label, runs[run]["settings"]["dataset"]): [run] for run, label in labels.items()}
+        figures.append({"title": f"{title}, runs {number}", "base": None, "joint": None, "methods": methods})
+    return {"tables": tables, "figures": figures}
+
+
+def _short(label: str, dataset: str) -> str:
+    """A default folder name, wrapped so that it fits above a picture."""
+    return label.removeprefix(f"{dataset}-").replace("-freeze", "\nfreeze").replace("-seed", "\nseed")

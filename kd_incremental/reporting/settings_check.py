@@ -1,0 +1,33 @@
+"""Whether a run's numbers may be compared with the paper's."""
+
+from pathlib import Path
+from typing import Any
+
+from kd_incremental.presets import COCO_CHECKPOINT, PRESETS
+
+_PAPER = PRESETS["paper"]
+_SCHEDULE = ("backbone", "crop_size", "batch_size", "steps_per_class", "base_lr")
+_IMAGES = {"voc": {"train": 10582, "val": 1449}, "msrc": {"train": 335, "val": 256}}
+# The authors published no other weights, so any value of the others is at the paper's settings.
+_PUBLISHED_LAMBDAS = ("cls", "enc")
+
+
+def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
+    """How a stored config differs from the paper. `imagenet` is None for a run that starts from a base."""
+    settings = config["settings"]
+    expected = {name: _PAPER.settings[name] for name in (*_SCHEDULE, "distill_pixels")}
+    expected |= {"head": "full", "holdout": False, "eval_images": "seen", "precision": "float32"}
+    if imagenet is None:
+        expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
+    found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]
+    found += [
+        f"lambda_d={weight:g} for {loss}"
+        for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True)
+        if loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambdas[loss]
+    ]
+    start = Path(settings["pretrained"]).name
+    if imagenet is not None and (start == "none" or start.startswith(Path(COCO_CHECKPOINT).name) == imagenet):
+        found.append(f"pretrained={start}")
+    if config["images"] != _IMAGES.get(settings["dataset"]):
+        found.append("{train} training and {val} evaluation images".format(**config["images"]))
+    return found

@@ -1,0 +1,68 @@
+"""Trains every run of some experiments, sharing step 0 and skipping finished runs, then writes the report.
+
+  python -m kd_incremental.reproduce experiments/voc_19_1.py --data_dir=DIR
+  python -m kd_incremental.reproduce experiments/msrc_15_5.py --preset=small --seeds=0,1,2 --dry_run
+
+Runs go to OUTPUT_DIR/runs, and tables and figures to OUTPUT_DIR/report. OUTPUT_DIR defaults to checkpoints.
+"""
+
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kd_incremental.cli import flags
+from kd_incremental.cli.command import run_command, start_tensorflow
+from kd_incremental.errors import InputError
+from kd_incremental.experiment.configs import Configs
+from kd_incremental.experiment.manifest import Job, Schedule
+from kd_incremental.reporting.console import aligned
+from kd_incremental.runs import estimate
+from kd_incremental.runs.folder import RunFolder
+
+log = logging.getLogger("kd_incremental")
+
+_OWN_FLAGS = ("methods", "seeds", "imagenet_weights", "dry_run")
+
+
+def _reproduce(given: dict[str, Any]) -> None:
+    files, output_dir = [*map(Path, given.pop("files"))], Path(given.pop("output_dir", "checkpoints"))
+    methods, seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
+    if not files:
+        raise InputError("Name an experiment, such as experiments/voc_19_1.py. `make help` lists them.")
+    schedule = Schedule(files, Configs(given, output_dir, seeds or (), imagenet))
+    jobs = schedule.jobs(methods)
+    waiting = [job for job in jobs if not RunFolder(job.config.folder).is_done()]
+    log.info("%d runs, %d of them done. %s", len(jobs), len(jobs) - len(waiting), _estimate(waiting))
+    if dry_run:
+        rows = [
+            [
+                job.config.name,
+                job.method.name,
+                "to do" if job in waiting else "done",
+                ",".join(job.tables),
+                str(job.updates),
+            ]
+            for job in jobs
+        ]
+        print(aligned([["run", "method", "state", "tables", "updates"], *rows], left=4))
+        return
+    start_tensorflow()
+    from kd_incremental.runs.batch import run_experiments
+
+    print(run_experiments(jobs, schedule.manifests, output_dir), end="")
+
+
+def _estimate(jobs: Sequence[Job]) -> str:
+    seconds = sum(estimate.cpu_seconds(job.config, job.updates) for job in jobs)
+    paper_sized = all(estimate.is_paper_sized(job.config) for job in jobs)
+    return estimate.describe(seconds, sum(job.updates for job in jobs), paper_sized) if jobs else ""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(__doc__, (*flags.TRAIN, *_OWN_FLAGS), _reproduce, argv, positional="files")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

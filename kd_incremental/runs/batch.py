@@ -1,0 +1,53 @@
+"""The runs of some experiments, one after another, and then their report."""
+
+import dataclasses
+import gc
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import keras
+
+from kd_incremental.errors import DivergedError, listing
+from kd_incremental.experiment.manifest import Job
+from kd_incremental.files import write_json
+from kd_incremental.reporting.report import MANIFESTS, write_report
+from kd_incremental.runs.cluster import connect
+from kd_incremental.runs.plan import check_trainable, make_plan
+from kd_incremental.runs.run import read_start, run
+
+log = logging.getLogger(__name__)
+
+
+def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Any], output_dir: Path) -> str:
+    """Returns the experiments' tables as text. A run that diverges does not hold up the others."""
+    cluster = connect(jobs[0].config.strategy)
+    _check_inputs(jobs)
+    if cluster.is_chief:
+        for name, manifest in manifests.items():
+            write_json(output_dir / MANIFESTS / f"{name}.json", manifest)
+    diverged = []
+    for number, job in enumerate(jobs, 1):
+        log.info("Run %d of %d: %s on %s", number, len(jobs), job.method.label, job.setup.title)
+        try:
+            run(job.config)
+        except DivergedError as error:
+            if job.config.only_step_0:
+                raise
+            log.error(error)
+            diverged.append(f"{job.config.name}: {error}")
+        keras.backend.clear_session(free_memory=False)
+        gc.collect()
+    text = write_report(output_dir, output_dir / "report", show=list(manifests)) if cluster.is_chief else ""
+    if diverged:
+        raise DivergedError(f"The report is written, and shows these runs as missing:{listing(diverged)}")
+    return text
+
+
+def _check_inputs(jobs: Sequence[Job]) -> None:
+    """Every weights file, data set and scenario, so that none fails after days of the others."""
+    for config in {job.config.pretrained: job.config for job in jobs}.values():
+        read_start(config)
+    for config in {job.setup: job.config for job in jobs if job.config.base}.values():
+        check_trainable(make_plan(dataclasses.replace(config, base=None)))
