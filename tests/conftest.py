@@ -1,7 +1,11 @@
+import functools
 import ipaddress
 import os
 import socket
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -40,3 +44,19 @@ def reference():
     if not folder:
         pytest.skip("KD_REFERENCE_DIR does not name the folder with the recordings and the real data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def server(tmp_path):
+    """A loopback web server. `folder` holds what it serves, and `requests` the paths asked for."""
+    folder, requests = tmp_path / "served", []
+    folder.mkdir()
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *args):
+            requests.append(self.path)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=folder)) as http:
+        threading.Thread(target=http.serve_forever, daemon=True).start()
+        yield SimpleNamespace(url=f"http://127.0.0.1:{http.server_port}", folder=folder, requests=requests)
+        http.shutdown()

@@ -101,7 +101,8 @@ def _verify(file: Path, archive: Archive) -> None:
     passed = file.with_name(f"verified-{short_digest([stamp(file), expected])}")
     if not passed.exists():
         if (found := file_digest(file, algorithm)) != expected:
-            file.unlink()
+            for part in file.parent.glob(f"{file.name}*"):  # With TFDS's record of it, so that it is fetched anew.
+                part.unlink()
             raise ValueError(f"its {algorithm} checksum is {found}, not {expected}")
         passed.touch()
 

@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image
@@ -48,11 +49,20 @@ def opened(path: Path) -> Iterator[Image.Image]:
         raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF or WebP file ({error})") from error
 
 
-def orientation_of(image: Image.Image) -> int:
-    """The EXIF orientation, 1 to 8, that the decoded pixels still need. 1 is upright."""
-    image.load()  # Decoding a TIFF applies its orientation, and clears the tag.
-    value = image.getexif().get(ExifTags.Base.Orientation, 1)
-    return value if value in range(1, 9) else 1
+class Orientation(NamedTuple):
+    """EXIF orientations, 1 to 8, where 1 is upright."""
+
+    tagged: int
+    pending: int
+    """What the decoded pixels still need. Pillow turns a TIFF as it decodes, and other formats not."""
+
+
+def orientation_of(image: Image.Image) -> Orientation:
+    """Also decodes the image."""
+    tagged = image.getexif().get(ExifTags.Base.Orientation, 1)
+    image.load()
+    pending = image.getexif().get(ExifTags.Base.Orientation, 1)
+    return Orientation(*(value if value in range(1, 9) else 1 for value in (tagged, pending)))
 
 
 def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -76,8 +86,8 @@ def read_image(path: Path) -> tuple[np.ndarray, int, bool]:
             pixels = np.repeat((values >> 8).astype(np.uint8)[..., None], 3, axis=-1)
         else:
             pixels = np.asarray(image.convert("RGB"))
-        plain = (image.format, image.mode, orientation) == ("JPEG", "RGB", 1)
-    return turn_upright(pixels, orientation), orientation, plain
+        plain = (image.format, image.mode, orientation.tagged) == ("JPEG", "RGB", 1)
+    return turn_upright(pixels, orientation.pending), orientation.tagged, plain
 
 
 def encode_png(pixels: np.ndarray) -> bytes:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kd_incremental.classes import VOID, Color
-from kd_incremental.data.images import IMAGE_SUFFIXES, opened, orientation_of, turn_upright
+from kd_incremental.data.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, turn_upright
 from kd_incremental.errors import InputError
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
@@ -27,27 +27,23 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> tuple[np.
     """uint8 class values [height, width] with 255 for void, turned upright; and the EXIF orientation."""
     codes, values, colors, orientation = _read_mat(path) if path.suffix.lower() == ".mat" else _read_file(path)
     by_value = [_class_of_value(value, rules, encoding) for value in values]
-    by_color = [_class_of_color(color, rules, encoding) for color in colors]
-    if encoding == "color" and not colors:  # A grey file: its greys are its colours.
-        by_color = [rules.colors.get((value, value, value), _UNKNOWN) for value in values]
-    if not values or encoding == "color":
-        reading = by_color
-    elif not colors or encoding == "index":
+    if values and (encoding == "index" or (not colors and encoding != "color")):
         reading = by_value
     else:
-        reading = _choose_for_palette(path, by_value, by_color, colors, encoding)
-    if not values and encoding == "auto" and not rules.colors_declared:
-        reading = _choose_for_rgb(path, reading, colors, rules)
+        colors = colors or [(value, value, value) for value in values]
+        reading = _read_colors(path, colors, rules, encoding)
+        if values and encoding != "color":
+            reading = _choose_for_palette(path, by_value, reading, colors, encoding)
     if _UNKNOWN in reading:
         counts = np.bincount(codes.ravel())
-        shown = [f"value {v}" for v in values] if reading is by_value or not colors else [f"colour {c}" for c in colors]
+        shown = [f"value {v}" for v in values] if reading is by_value else [f"colour {c}" for c in colors]
         unknown = [f"{shown[i]} in {counts[i]} pixels" for i, value in enumerate(reading) if value == _UNKNOWN]
         more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
         raise InputError(
             f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are 0 to {rules.classes - 1} or "
             "their colours, and 255 is void"
         )
-    return turn_upright(np.array(reading, np.uint8)[codes], orientation), orientation
+    return turn_upright(np.array(reading, np.uint8)[codes], orientation.pending), orientation.tagged
 
 
 def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
@@ -56,12 +52,21 @@ def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
     return value if 0 <= value < rules.classes or value == VOID else _UNKNOWN
 
 
-def _class_of_color(color: Color, rules: MaskRules, encoding: str) -> int:
-    if encoding in ("auto", "color") and color in rules.colors:
-        return rules.colors[color]
-    if len(set(color)) == 1 and encoding != "color" and not (encoding == "auto" and rules.colors_declared):
-        return _class_of_value(color[0], rules, encoding)
-    return _UNKNOWN
+def _read_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
+    """A file shows either class colours, or class values as greys; never some of each."""
+    as_colors = [rules.colors.get(color, _UNKNOWN) for color in colors]
+    as_greys = [_class_of_value(color[0], rules, encoding) if len(set(color)) == 1 else _UNKNOWN for color in colors]
+    conflict = any(_UNKNOWN not in pair and pair[0] != pair[1] for pair in zip(as_colors, as_greys, strict=True))
+    if encoding in ("index", "binary"):
+        return as_greys
+    if conflict and (rules.colors_declared or encoding == "color"):
+        return as_colors
+    if conflict and _UNKNOWN not in as_colors + as_greys:
+        raise InputError(
+            f"{path}: its greys {colors} are class values and also VOC colours; "
+            "pass --mask_encoding=index or --mask_encoding=color"
+        )
+    return min(as_colors, as_greys, key=lambda reading: reading.count(_UNKNOWN))
 
 
 def _choose_for_palette(
@@ -83,20 +88,6 @@ def _choose_for_palette(
     return by_value
 
 
-def _choose_for_rgb(path: Path, by_color: list[int], colors: list[Color], rules: MaskRules) -> list[int]:
-    """A file is all greys that are values, or all colours; never some of each."""
-    by_grey = [_class_of_color(color, rules, "index") for color in colors]
-    strictly = [rules.colors.get(color, _UNKNOWN) for color in colors]
-    if _UNKNOWN in by_grey:
-        return by_color if all(len(set(color)) == 1 for color in colors) and _UNKNOWN in by_color else strictly
-    if _UNKNOWN not in strictly and strictly != by_grey:
-        raise InputError(
-            f"{path}: its greys {colors} are class values and also VOC colours; "
-            "pass --mask_encoding=index or --mask_encoding=color"
-        )
-    return by_grey
-
-
 def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Each pixel's place in the list of distinct values, and that list."""
     flat = pixels.ravel()
@@ -105,7 +96,7 @@ def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
     return np.searchsorted(values, pixels), [int(value) for value in values]
 
 
-def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
+def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientation]:
     """Codes for the pixels; each code's stored value and colour, where the file has them; the orientation."""
     with opened(path) as image:
         if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
@@ -124,7 +115,7 @@ def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
         return codes, values, colors, orientation
 
 
-def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
+def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientation]:
     import scipy.io  # Slow to import, and only SBD needs it.
 
     try:
@@ -141,4 +132,4 @@ def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], int]:
         RuntimeError,
     ) as error:
         raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
-    return *_distinct(pixels), [], 1
+    return *_distinct(pixels), [], Orientation(1, 1)

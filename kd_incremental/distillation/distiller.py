@@ -48,9 +48,14 @@ class Distiller(keras.Model):
         self.built = True
 
     def compile(self, optimizer: Any = "adam", loss: None = None, *, jit_compile: Any = False, **kwargs: Any) -> None:
-        """As Keras's, but XLA is off unless asked for."""
+        """As Keras's, but XLA is off unless asked for. Metrics get the labels and logits of non-void pixels."""
         if loss is not None:
             raise InputError("Distiller computes its own losses: call compile() without `loss`.")
+        # Keras passes sample weights, which are how void is left out, only to the weighted metrics.
+        kwargs["weighted_metrics"] = [
+            *(kwargs.pop("metrics", None) or ()),
+            *(kwargs.get("weighted_metrics") or ()),
+        ] or None
         super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
         self._fixed.same_encoder = _same_frozen_encoder(self.student, self._fixed.teacher)
 

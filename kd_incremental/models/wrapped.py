@@ -84,7 +84,7 @@ class Wrapped(Segmenter):
         try:
             grown = keras.models.clone_model(self.model, clone_function=clone)
             for layer in self.model.layers:
-                if layer is not head:
+                if layer.weights and layer is not head:
                     grown.get_layer(layer.name).set_weights(layer.get_weights())
         except ValueError as error:
             raise InputError(f"A layer after {head.name!r} depends on the number of classes: {error}") from error

@@ -24,7 +24,9 @@ def manifest_of_loose_runs(results: Results) -> dict[str, Any]:
         labels = {run: (results.root / run).resolve().name for run in runs}
         step = config["steps"][-1]
         classes: list[str] = next((metrics["classes"] for run in runs if (metrics := results.metrics(run, step))), [])
-        columns = {name: ("iou", [name]) for name in classes} | {label: (key, list[str]()) for key, label in MEANS.items()}
+        columns = {name: ("iou", [name]) for name in classes} | {
+            label: (key, list[str]()) for key, label in MEANS.items()
+        }
         rows = {
             label: {
                 heading: [{"runs": [run], "step": step, "metric": metric, "classes": names}]

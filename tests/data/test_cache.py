@@ -1,0 +1,111 @@
+import json
+import os
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from kd_incremental.config import DataConfig
+from kd_incremental.data.dataset import open_dataset
+from kd_incremental.errors import InputError
+from tests.helpers import block_mask, finish, start_python, write_folder, write_pair
+
+
+def opened(folder, **settings):
+    return open_dataset(DataConfig(dataset="folder", data_dir=str(folder), **settings))
+
+
+def test_clutter_and_odd_names_change_nothing(tmp_path):
+    clean, messy = write_folder(tmp_path / "clean"), write_folder(tmp_path / "mes données [1]")
+    for name in (".DS_Store", "._1_0.png", "Thumbs.db"):
+        (messy / "train/images" / name).write_bytes(b"junk")
+    (messy / "train/images/1_0.png").rename(messy / "train/images/1_0.PNG")
+    write_pair(clean, "val", "caf\u00e9 1", block_mask(1))
+    write_pair(messy, "val", "cafe\u0301 1", block_mask(1))
+    before = sorted(messy.rglob("*"))
+    assert opened(messy).digest == opened(clean).digest
+    assert sorted(messy.rglob("*")) == before
+
+
+def test_a_changed_added_or_removed_file_refreshes_the_cache(tmp_path):
+    folder, cache = write_folder(tmp_path / "data", copies=1), tmp_path / "cache"
+    mask = folder / "train/masks/1_0.bmp"
+    mask.with_suffix(".png").unlink()
+    Image.fromarray(block_mask(1)).save(mask)
+
+    def classes():
+        return [np.flatnonzero(row).tolist() for row in opened(folder, cache_dir=str(cache)).train.holds]
+
+    assert classes() == classes() == [[0, 1], [0, 2], [0, 3]]
+    assert len(list(cache.iterdir())) == 1
+    status = mask.stat()
+    Image.fromarray(block_mask(3)).save(mask)
+    os.utime(mask, ns=(status.st_atime_ns, status.st_mtime_ns))  # The same size and time, as after `cp -p`.
+    assert classes() == [[0, 3], [0, 2], [0, 3]]
+    write_pair(folder, "train", "9", block_mask(1))
+    assert len(classes()) == 4
+    for path in folder.glob("train/*/2_0.png"):
+        path.unlink()
+    assert classes() == [[0, 3], [0, 3], [0, 1]]
+
+
+def test_all_problems_are_reported_together(tmp_path):
+    folder = write_folder(tmp_path)
+    (folder / "train/masks/1_0.png").unlink()
+    (folder / "train/images/1_1.png").unlink()
+    (folder / "train/images/1_2.png").write_bytes(b"")
+    Image.new("RGB", (32, 24)).save(folder / "train/images/2_0.jpg")
+    Image.new("L", (5, 6)).save(folder / "val/masks/2_1.png")
+    write_pair(folder, "val", "3_0", block_mask(9))
+    with pytest.raises(InputError, match="6 problems") as caught:
+        opened(folder)
+    for part in (
+        "1_0: has no mask",
+        "1_1: has no image",
+        "1_2.png: is not a readable",
+        "several images",
+        "5x6",
+        "value 9 in 224",
+    ):
+        assert part in str(caught.value)
+
+
+def test_problems_of_both_splits_when_one_has_nothing_left(tmp_path):
+    folder = write_folder(tmp_path, ("a", "b"), copies=1)
+    for path in folder.glob("*/masks/*"):
+        path.unlink()
+    with pytest.raises(InputError, match="2 problems"):
+        opened(folder)
+
+
+def test_masks_of_only_0_and_255_need_the_flag(tmp_path):
+    for split in ("train", "val"):
+        write_pair(tmp_path, split, "a", [[0, 255]])
+    (tmp_path / "classes.txt").write_text("background\ncrack\n")
+    with pytest.raises(InputError, match=r"--mask_encoding=binary.*--mask_encoding=index"):
+        opened(tmp_path)
+    assert opened(tmp_path, mask_encoding="binary").train.holds.tolist() == [[True, True]]
+    assert opened(tmp_path, mask_encoding="index").train.holds.tolist() == [[True, False]]
+
+
+def test_holdout_is_a_fixed_part_of_the_training_images(tmp_path):
+    folder = write_folder(tmp_path, copies=10)
+    whole, held = opened(folder), opened(folder, holdout=True)
+    assert sorted([*held.train.ids, *held.val.ids]) == list(whole.train.ids)
+    assert held.val.records[0] == whole.train.records[0]
+    assert 3 <= len(held.val) <= 9
+
+
+def test_a_damaged_cache_is_named(tmp_path):
+    folder, cache = write_folder(tmp_path / "data"), tmp_path / "cache"
+    opened(folder, cache_dir=str(cache))
+    next(cache.rglob("*train.array_record*")).write_bytes(b"cut")
+    with pytest.raises(InputError, match=r"is damaged.*Delete it"):
+        opened(folder, cache_dir=str(cache))
+
+
+def test_two_processes_prepare_one_cache(tmp_path):
+    command = ["-m", "kd_incremental.splits", f"--cache_dir={tmp_path}", "--json"]
+    outputs = [finish(process) for process in [start_python(*command), start_python(*command)]]
+    assert json.loads(outputs[0][0]) == json.loads(outputs[1][0])
+    assert sum("caching" in err for _, err in outputs) == 1

@@ -1,0 +1,89 @@
+import io
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from PIL import Image, ImageOps
+
+from kd_incremental.classes import numbered
+from kd_incremental.data.images import read_image
+from kd_incremental.data.source import Pair, Reading, color_rules
+from kd_incremental.errors import InputError
+from tests.helpers import PALETTE, with_palette
+
+VALUES = np.arange(12, dtype=np.uint8).reshape(3, 4)
+RGB, GREY = PALETTE[VALUES], 20 * VALUES
+
+
+def exif(orientation):
+    tags = Image.Exif()
+    tags[274] = orientation
+    return tags
+
+
+@pytest.mark.parametrize(
+    ("image", "name", "expected"),
+    [
+        (Image.fromarray(RGB), "é a.BMP", RGB),
+        (Image.fromarray(RGB).convert("RGBA"), "a.png", RGB),
+        (Image.fromarray(RGB).convert("CMYK"), "a.tif", RGB),
+        (with_palette(VALUES, PALETTE), "a.png", RGB),
+        (Image.fromarray(GREY), "a.png", np.dstack([GREY] * 3)),
+        (Image.fromarray(GREY.astype(np.uint16) * 257), "a.png", np.dstack([GREY] * 3)),
+        (Image.fromarray(GREY.astype(np.uint16) * 257), "a.tiff", np.dstack([GREY] * 3)),
+    ],
+)
+def test_every_mode_gives_the_same_rgb(tmp_path, image, name, expected):
+    image.save(tmp_path / name)
+    np.testing.assert_array_equal(read_image(tmp_path / name)[0], expected)
+
+
+def test_cmyk_jpeg_is_not_inverted(tmp_path):
+    Image.new("RGB", (8, 8), (200, 30, 60)).convert("CMYK").save(tmp_path / "a.jpg", quality=100)
+    np.testing.assert_allclose(read_image(tmp_path / "a.jpg")[0][0, 0], (200, 30, 60), atol=2)
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_rotated_image_stays_aligned_with_its_mask(tmp_path, orientation, suffix):
+    image, mask = tmp_path / f"image.{suffix}", tmp_path / "mask.png"
+    Image.fromarray(RGB).save(image, exif=exif(orientation))
+    Image.fromarray(VALUES).save(mask, exif=exif(orientation))
+    upright = np.asarray(ImageOps.exif_transpose(Image.open(mask)))
+
+    def decode(flag):
+        decoded = Pair("a", [image], [mask], (tmp_path, tmp_path)).decode(
+            Reading(color_rules(numbered("abcdefghijkl")), orientation=flag)
+        )
+        np.testing.assert_array_equal(decoded.mask, upright)
+        np.testing.assert_array_equal(Image.open(io.BytesIO(decoded.image)), PALETTE[upright])
+        return decoded
+
+    assert not decode("auto").orientation_guessed  # The mask has the same tag.
+    Image.fromarray(upright).save(mask)
+    assert decode("auto").orientation_guessed == (orientation in (2, 3, 4))
+    Image.fromarray(VALUES).save(mask)
+    decode("stored")
+    if orientation >= 5:  # Only one way fits.
+        decode("auto")
+
+
+@pytest.mark.parametrize("side", [11_000, 60_000])
+def test_a_huge_image_is_refused_from_its_header(tmp_path, side):
+    Image.new("L", (1, 1)).save(tmp_path / "a.png")
+    raw = bytearray((tmp_path / "a.png").read_bytes())
+    raw[16:24] = struct.pack(">II", side, side)
+    raw[29:33] = struct.pack(">I", zlib.crc32(raw[12:29]))
+    (tmp_path / "a.png").write_bytes(raw)
+    with pytest.raises(InputError, match="limit of 120 megapixels"):
+        read_image(tmp_path / "a.png")
+
+
+def test_broken_and_floating_point_images(tmp_path):
+    Image.fromarray(np.random.default_rng(0).integers(0, 255, (64, 64, 3), np.uint8)).save(tmp_path / "cut.jpg")
+    (tmp_path / "cut.jpg").write_bytes((tmp_path / "cut.jpg").read_bytes()[:1500])
+    Image.fromarray(GREY.astype(np.float32)).save(tmp_path / "float.tif")
+    for name, message in (("cut.jpg", "truncated"), ("float.tif", "floating-point")):
+        with pytest.raises(InputError, match=f"{name}.*{message}"):
+            read_image(tmp_path / name)

@@ -1,0 +1,49 @@
+import pytest
+
+from kd_incremental.classes import Class, names_of
+from kd_incremental.data.lists import read_classes, read_ids
+from kd_incremental.errors import InputError
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(tmp_path, encoding, newline):
+    path = tmp_path / "list.txt"
+    path.write_bytes(newline.join(["", " background\xa0", "", "café crème\t", "dog"]).encode(encoding))
+    assert read_ids(path) == list(names_of(read_classes(path)[0])) == ["background", "café crème", "dog"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "2007_01",
+        "2007_01.JPG",
+        "/JPEGImages/2007_01.jpg /SegmentationClassAug/2007_01.png",
+        "C:\\my data\\2007_01.jpg\tC:\\my masks\\2007_01.png",
+        '"images/2007_01.jpg","masks/2007_01.png"',
+        "JPEGImages/2007_01 SegmentationClass/2007_01",
+    ],
+)
+def test_forms_of_an_id(tmp_path, line):
+    (tmp_path / "ids.txt").write_text(f"{line}\n2007_01\n")
+    assert read_ids(tmp_path / "ids.txt") == ["2007_01"]
+
+
+def test_colours(tmp_path):
+    (tmp_path / "classes.txt").write_text('# name: colour\nsky : 1, 2,3\nvehicle: car\n"road:9,9,8::"\n')
+    expected = (Class("sky", 0, (1, 2, 3)), Class("vehicle: car", 1, (128, 0, 0)), Class("road", 2, (9, 9, 8)))
+    assert read_classes(tmp_path / "classes.txt") == (expected, True)
+
+
+@pytest.mark.parametrize("line", ["A", "b: 0,0,0", "b: 1,2", "b: 1,2,300", "b 1,2,3", "b: #ff0000", ": 1,2,3"])
+def test_a_bad_line_is_named(tmp_path, line):
+    (tmp_path / "classes.txt").write_text(f"a\n\n{line}\n")
+    with pytest.raises(InputError, match=r"classes\.txt, line 3"):
+        read_classes(tmp_path / "classes.txt")
+
+
+@pytest.mark.parametrize("read", [read_ids, read_classes])
+def test_an_empty_list(tmp_path, read):
+    (tmp_path / "list.txt").write_text("\n \n")
+    with pytest.raises(InputError, match=r"list\.txt lists"):
+        read(tmp_path / "list.txt")

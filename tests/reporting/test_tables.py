@@ -1,0 +1,144 @@
+"""Tables from made-up run folders: nothing is trained here."""
+
+import csv
+import dataclasses
+import io
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from kd_incremental.classes import names_of
+from kd_incremental.data.sources import voc
+from kd_incremental.experiment.configs import Configs
+from kd_incremental.experiment.manifest import Schedule
+from kd_incremental.files import write_json
+from kd_incremental.reporting import charts, formats
+from kd_incremental.reporting.results import Results
+from kd_incremental.reporting.table import FilledTable, Row, Value, fill
+from kd_incremental.runs.folder import RunFolder
+from tests.helpers import ROOT
+
+PAPER = sorted(path for pattern in ("voc_*.py", "msrc_[0-9]*.py") for path in (ROOT / "experiments").glob(pattern))
+FULL_VOC = {"train": 10582, "val": 1449}
+HOSTILE = ["=1+1", "<b>x</b>", "a|b", r"\input{x} 50% $_^&#~", "[é] 猫", "*a* _b_"]
+
+
+def filled(folder, experiment, number, score, images=FULL_VOC, seeds=(), **given):
+    """The table after a run of each job for which `score` gives a number, with that as all its metrics."""
+    schedule = Schedule([ROOT / f"experiments/{experiment}.py"], Configs(given, folder, seeds))
+    for job in schedule.jobs():
+        if (value := score(job)) is not None:
+            run, step = RunFolder(job.config.folder), int(bool(job.config.base))
+            run.claim(job.config, {}, [step], images, write=True)
+            by_class = dict.fromkeys(names_of(voc.CLASSES), value)
+            metrics = dict.fromkeys(("miou", "mpa", "mca", "classes", "new_classes", "confusion"), value)
+            write_json(run.metrics_file(step), metrics | {"iou": by_class, "accuracy": by_class})
+    table = next(table for table in schedule.manifests[experiment]["tables"] if table["number"] == number)
+    return fill(table, Results(folder))
+
+
+def column(table, heading):
+    return {(row.label, row.source): row.values[table.columns.index(heading)].text() for row in table.rows}
+
+
+def test_every_cell_of_all_29_tables_has_its_published_number(tmp_path):
+    tables = [
+        table for manifest in Schedule(PAPER, Configs({}, tmp_path)).manifests.values() for table in manifest["tables"]
+    ]
+    assert sorted(table["number"] for table in tables) == sorted(
+        [*map(str, range(1, 19)), *(f"S{n}" for n in range(1, 12))]
+    )
+    for table in tables:
+        ours = {label: [heading for heading, cell in cells.items() if cell] for label, cells in table["rows"].items()}
+        assert ours == {label: list(numbers) for label, numbers in table["published"].items()}, table["number"]
+
+
+def test_each_first_model_is_trained_once(tmp_path):
+    jobs = Schedule(PAPER, Configs({}, tmp_path, seeds=(0, 1))).jobs()
+    firsts = [job.config for job in jobs if not job.config.base]
+    # VOC: 19, 15 and 10 classes in two orders, and joint; 19, 10 and joint from ImageNet. MSRC-v2: 19, 15 and joint.
+    assert len(firsts) == 7 + 3 + 3
+    assert len({dataclasses.replace(job.config, output_dir=None) for job in jobs}) == len(jobs)
+
+
+def test_ours_published_difference_spread_and_missing(tmp_path):
+    scores = {("finetune", 0): 60.0, ("finetune", 1): 62.0, ("ef", 1): 71.0, ("base", 0): 73.0}
+    table = filled(tmp_path, "voc_19_1", "1", lambda job: scores.get((job.method.name, job.config.seed)), seeds=(0, 1))
+    miou = column(table, "mIoU")
+    assert [miou["Fine-tuning", source] for source in ("ours", "published", "difference")] == [
+        "61.0 ± 1.4",
+        "65.1",
+        "-4.1",
+    ]
+    assert (miou["E_F", "ours"], miou["enc", "ours"], miou["enc", "difference"]) == ("71.0 (1 of 2)", "missing", "-")
+    assert column(table, "tvmonitor")["M_0 (0-19)", "ours"] == "-"
+    assert "NOT" not in table.caption
+    rows = {(row["method"], row["source"]): row["mIoU"] for row in csv.DictReader(io.StringIO(formats.as_csv(table)))}
+    assert (rows["Fine-tuning", "ours"], rows["Fine-tuning", "spread"], rows["enc", "ours"]) == (
+        "61.00",
+        "1.41",
+        "missing",
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"steps_per_class": 5}, "steps_per_class=5"),
+        ({"pretrained": "imagenet"}, "pretrained=imagenet"),
+        ({"incremental_lr": 0.5}, "incremental_lr=0.5"),
+        ({"images": {"train": 1464, "val": 1449}}, "1464 training"),
+    ],
+)
+def test_other_settings_get_no_difference(tmp_path, changes, message):
+    table = filled(tmp_path, "voc_19_1", "1", lambda job: 50.0, **changes)
+    assert message in table.caption.partition("NOT at the paper's settings")[2]
+    assert {row.source for row in table.rows} == {"ours", "published"}
+
+
+def test_a_table_of_differences(tmp_path):
+    table = filled(
+        tmp_path, "voc_pretraining", "S4", lambda job: 50.0 - 2 * job.setup.imagenet + 7 * (job.method.name == "enc")
+    )
+    assert [column(table, f"19-1 {name}")["enc", "ours"] for name in ("M - I", "I - FT", "M - FT")] == [
+        "2.0",
+        "7.0",
+        "7.0",
+    ]
+    assert "NOT" not in table.caption
+
+
+HOSTILE_TABLE = FilledTable("0", " ".join(HOSTILE), HOSTILE, [Row(name, "ours", [Value(-1.0)] * 6) for name in HOSTILE])
+
+
+def test_class_names_stay_text():
+    heading, first, *_ = csv.reader(io.StringIO(formats.as_csv(HOSTILE_TABLE)))
+    assert (heading[2:], first[:3]) == (["'=1+1", *HOSTILE[1:]], ["'=1+1", "ours", "-1.00"])
+    markdown = formats.as_markdown(HOSTILE_TABLE)
+    assert r"| &lt;b&gt;x&lt;/b&gt; | a\|b |" in markdown
+    assert r"\*a\* \_b\_" in markdown
+    assert "<b>" not in markdown + formats.as_html(HOSTILE_TABLE)
+    assert r"\input" not in formats.as_latex(HOSTILE_TABLE)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles_to_one_page(tmp_path):
+    for table in (HOSTILE_TABLE, filled(tmp_path, "voc_19_1", "1", lambda job: 50.0 + job.config.seed, seeds=(0, 1))):
+        (tmp_path / "table.tex").write_text(formats.as_latex(table), encoding="utf-8")
+        done = subprocess.run(["pdflatex", "-halt-on-error", "table.tex"], cwd=tmp_path, capture_output=True, input=b"")
+        assert done.returncode == 0, done.stdout
+        assert b"(1 page" in done.stdout
+        assert b"Overfull" not in done.stdout
+
+
+def test_the_charts_show_the_metrics():
+    before = {"classes": ["a", "b"], "iou": {"a": 80, "b": None}}
+    after = {"classes": ["a", "b"], "new_classes": ["b"], "iou": {"a": 50, "b": 9}, "confusion": [[3, 1], [0, 0]]}
+    drawn = [
+        figure.axes[0].images[0].get_array().filled(-1)
+        for figure in (charts.forgetting({"m": [[before, after]]}), charts.confusion(after))
+    ]
+    np.testing.assert_array_equal(drawn[0], [[-30, -1]])
+    np.testing.assert_array_equal(drawn[1], [[75, 25], [-1, -1]])
