@@ -3,7 +3,8 @@
 DATA_DIR ?=
 OUTPUT_DIR ?= checkpoints
 FLAGS ?=
-EXTRAS ?= dev
+comma := ,
+EXTRAS ?= dev$(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),$(comma)gpu)
 SYSTEM_PYTHON ?= python3
 
 ifeq ($(origin PYTHON),command line)
@@ -25,7 +26,7 @@ MERGED = $(OUTPUT_DIR)/data/msrc_background
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
 	@printf '  %-16s %s\n' \
-	  install "Build .venv. EXTRAS=dev,gpu adds the CUDA libraries." \
+	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
 	  test "Run the tests." \
 	  lint "Run ruff and mypy." \
 	  benchmark "Time the updates and the input pipeline." \

@@ -65,7 +65,7 @@ class DataConfig:
     @property
     def cache(self) -> Path:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return Path(self.cache_dir).expanduser() if self.cache_dir else home / "kd_incremental"
+        return Path(self.cache_dir) if self.cache_dir else home / "kd_incremental"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,7 +154,7 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
         values["pretrained"] = "none"
     for name in ("data_dir", "cache_dir", "pretrained"):
         if values.get(name) and values[name] not in ("none", "imagenet"):
-            values[name] = os.path.abspath(os.path.expanduser(values[name]))
+            values[name] = os.path.abspath(values[name])
     config = Config(**values)
     _check(config)
     return _without_unused(config)

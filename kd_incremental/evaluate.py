@@ -14,6 +14,7 @@ from typing import Any
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import run_command, start_tensorflow
 from kd_incremental.config import DataConfig
+from kd_incremental.errors import InputError
 from kd_incremental.model_file import find_model, read_spec
 from kd_incremental.reporting.console import scores_table
 from kd_incremental.runs.folder import RunFolder
@@ -26,7 +27,11 @@ def _evaluate(given: dict[str, Any]) -> None:
         stored = run.data_settings()
         if given.get("dataset", stored["dataset"]) == stored["dataset"]:
             # How to read masks, and what was held out, belong to the files that the run used.
-            given = ({"dataset": stored["dataset"]} if "data_dir" in given else stored) | given
+            given = (
+                {key: stored[key] for key in ("dataset", "eval_images")} if "data_dir" in given else stored
+            ) | given
+    if "dataset" not in given:
+        raise InputError(f"{file} is not in a run folder, so name the data: --dataset and --data_dir.")
     config = DataConfig(**given)
     start_tensorflow()
     from kd_incremental.data.dataset import open_dataset

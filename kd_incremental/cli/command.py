@@ -1,6 +1,7 @@
 """Running a command: flags in, one call, exit status out."""
 
 import contextlib
+import io
 import logging
 import os
 import signal
@@ -33,6 +34,8 @@ def run_command(
     if {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
         print(_help(doc or "", values))
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A class name must not end a run on an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with _messages() as log:
         try:
             given = _parse(values, arguments, required, positional)

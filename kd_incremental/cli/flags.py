@@ -1,5 +1,6 @@
 """Every flag, once. None has a default here, so that a command can tell which were given."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,13 +17,19 @@ class _Commas(flags.ArgumentParser[tuple[Any, ...]]):
         return tuple(self._convert(item.strip()) for item in argument.split(","))
 
 
+class _Path(flags.ArgumentParser[str]):
+    def parse(self, argument: str) -> str:
+        return os.path.expanduser(argument)  # The shell leaves the ~ in --flag=~/path alone.
+
+
+_PATH = _Path()
 _TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), flags.IntegerParser(), flags.FloatParser()
 _SWITCH = _CHOICE = None
 
 _FLAGS: dict[str, tuple[Any, str]] = {
     "dataset": (_CHOICE, "The data set. The default, shapes, is drawn in code."),
-    "data_dir": (_TEXT, "The folder with the data set's files; never written to. Without it, voc and msrc download."),
-    "cache_dir": (_TEXT, "Where prepared data goes. Default: ~/.cache/kd_incremental."),
+    "data_dir": (_PATH, "The folder with the data set's files; never written to. Without it, voc and msrc download."),
+    "cache_dir": (_PATH, "Where prepared data goes. Default: ~/.cache/kd_incremental."),
     "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
     "holdout": (_SWITCH, "For tuning: score on a fixed part of the training images, left out of training."),
@@ -30,7 +37,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "scenario": (_TEXT, "A-B: class 0 and A more, then B at a time; or joint. Default: the data set's."),
     "order": (_TEXT, "default, frequency, or class names with commas; unnamed classes follow."),
     "protocol": (_CHOICE, "Which images and labels a step gets. Default: sequential."),
-    "base": (_TEXT, "Start from this model (a .keras file or a step's folder) and skip step 0."),
+    "base": (_PATH, "Start from this model (a .keras file or a step's folder) and skip step 0."),
     "loss": (_Commas(str), f"<{'|'.join(LOSSES)}>: Distillation; commas combine. Default: cls_t."),
     "lambda_d": (_Commas(float), "The weight of the distillation, or one for each loss. Default: the preset's."),
     "temperature": (_FLOAT, "T of cls_t."),
@@ -40,7 +47,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "freeze": (_CHOICE, "What stays fixed after step 0. Default: none."),
     "preset": (_CHOICE, "paper (default): ResNet-101. small: MobileNetV2, for a CPU. tiny: the default for shapes."),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
-    "pretrained": (_TEXT, "The encoder's starting weights: a file, imagenet, or none."),
+    "pretrained": (_PATH, "The encoder's starting weights: a file, imagenet, or none."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
     "crop_size": (_INT, "The side of the training crops."),
     "batch_size": (_INT, "Images in an update, over all devices."),
@@ -52,21 +59,21 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "strategy": (_CHOICE, "auto (default): every local GPU, and the workers in TF_CONFIG."),
     "seed": (_INT, "Seeds the starting weights and the batches. Default: 0."),
     "checkpoint_every": (_INT, "Updates between checkpoints."),
-    "output_dir": (_TEXT, "Where the results go."),
+    "output_dir": (_PATH, "Where the results go."),
     "json": (_SWITCH, "Print JSON."),
-    "model": (_TEXT, "A .keras file or a step's folder."),
-    "images": (_TEXT, "An image, or a folder of them."),
-    "output": (_TEXT, "What to write."),
-    "source": (_TEXT, "A TensorFlow 1 checkpoint of a whole DeepLab-v2 on ResNet-101."),
+    "model": (_PATH, "A .keras file or a step's folder."),
+    "images": (_PATH, "An image, or a folder of them."),
+    "output": (_PATH, "What to write."),
+    "source": (_PATH, "A TensorFlow 1 checkpoint of a whole DeepLab-v2 on ResNet-101."),
     "channel_order": (
         flags.EnumParser(["rgb", "bgr"]),
         "<rgb|bgr>: What it was fed. The authors' code feeds rgb (default).",
     ),
     "classes": (_Commas(str), "The names of the channels that it has learned. Default: VOC's, if there are 21."),
-    "runs": (_TEXT, "The folder that `reproduce` or `train` wrote to, or one that holds such runs."),
+    "runs": (_PATH, "The folder that `reproduce` or `train` wrote to, or one that holds such runs."),
     "methods": (_Commas(str), "Run only these methods; --dry_run shows their names."),
     "seeds": (_Commas(int), "Repeat the incremental steps with each. Step 0 and joint models use --seed."),
-    "imagenet_weights": (_TEXT, "--pretrained for the ImageNet half of Tables 12 and S1 to S4. Default: imagenet."),
+    "imagenet_weights": (_PATH, "--pretrained for the ImageNet half of Tables 12 and S1 to S4. Default: imagenet."),
     "dry_run": (_SWITCH, "List the runs, their updates and their tables, and stop."),
     "suites": (_Commas(str), "<updates|pipeline|small|limits>: What to measure. Default: all but limits."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),

@@ -14,8 +14,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from kd_incremental.classes import VOID
+from kd_incremental.classes import VOID, Color
 from kd_incremental.data.images import encode_png
+from kd_incremental.data.masks import PALETTE_ADVICE
 from kd_incremental.data.source import Reading, Sample, Source
 from kd_incremental.errors import InputError, listing
 from kd_incremental.files import short_digest, stamp
@@ -39,6 +40,7 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
         self._problems: list[str] = []
         self._guessed: list[str] = []
         self._value_sets: set[frozenset[int]] = set()
+        self._painted: dict[Color, tuple[int, str]] = {}
         self._digest = hashlib.sha256()
         super().__init__(file_format="array_record", **kwargs)
 
@@ -65,6 +67,7 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
             except InputError as error:
                 self._problems += str(error).splitlines()
                 continue
+            self._check_palette(sample.id, decoded.palette)
             counts = np.bincount(decoded.mask.ravel(), minlength=256)
             pixels += counts
             index["ids"].append(sample.id)
@@ -93,6 +96,15 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
             "--mask_orientation=upright, or pass --mask_orientation=stored."
             for _ in self._guessed[:1]
         ]
+
+    def _check_palette(self, name: str, palette: Sequence[tuple[Color, int]]) -> None:
+        """An image editor may give each file a palette of its own, and then the indices mean nothing."""
+        for color, value in palette if self._reading.encoding == "auto" else ():
+            first, where = self._painted.setdefault(color, (value, name)) if value != VOID else (value, name)
+            if first != value:
+                self._problems.append(
+                    f"{name}: colour {color} is class {value}, but {first} in {where}; {PALETTE_ADVICE}"
+                )
 
     def _check_255(self) -> None:
         """255 is void, unless the masks look black and white."""

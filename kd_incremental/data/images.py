@@ -81,8 +81,10 @@ def read_image(path: Path) -> tuple[np.ndarray, int, bool]:
         orientation = orientation_of(image)
         if image.mode.startswith("I") or image.mode == "F":
             values = np.asarray(image)
-            if image.mode == "F" or values.min() < 0 or values.max() > 65535:
+            if not image.mode.startswith("I;16"):
                 raise InputError(f"{path}: has floating-point or 32-bit pixels of unknown range; save 8 or 16 bits")
+            if 0 < values.max() < 256:
+                raise InputError(f"{path}: has 16 bits but no value above 255, so it would be black; save it with 8")
             pixels = np.repeat((values >> 8).astype(np.uint8)[..., None], 3, axis=-1)
         else:
             pixels = np.asarray(image.convert("RGB"))

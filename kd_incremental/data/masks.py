@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from kd_incremental.data.images import IMAGE_SUFFIXES, Orientation, opened, orie
 from kd_incremental.errors import InputError
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
+PALETTE_ADVICE = "pass --mask_encoding=index to trust the values, or --mask_encoding=color to trust the colours"
 _UNKNOWN = -1
+_BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,26 @@ class MaskRules:
     """The data set names its colours, so they win over reading a grey as a class value."""
 
 
-def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> tuple[np.ndarray, int]:
-    """uint8 class values [height, width] with 255 for void, turned upright; and the EXIF orientation."""
-    codes, values, colors, orientation = _read_mat(path) if path.suffix.lower() == ".mat" else _read_file(path)
-    by_value = [_class_of_value(value, rules, encoding) for value in values]
-    if values and (encoding == "index" or (not colors and encoding != "color")):
-        reading = by_value
-    else:
-        colors = colors or [(value, value, value) for value in values]
+class Mask(NamedTuple):
+    values: np.ndarray
+    """uint8 [height, width], upright, with 255 for void."""
+    orientation: int
+    """The file's EXIF orientation."""
+    palette: Mapping[Color, int]
+    """The class behind each colour of a palette file."""
+
+
+def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
+    codes, values, palette, orientation = _read_mat(path) if path.suffix.lower() == ".mat" else _read_file(path)
+    colors = palette or [(value, value, value) for value in values]
+    reading = by_value = [_class_of_value(value, rules, encoding) for value in values]
+    if not values or encoding == "color":
         reading = _read_colors(path, colors, rules, encoding)
-        if values and encoding != "color":
-            reading = _choose_for_palette(path, by_value, reading, colors, encoding)
+    elif encoding != "index":
+        # A grey file is a picture too, if the data set has declared each of its greys as a colour.
+        pictured = encoding == "auto" and rules.colors_declared and all(color in rules.colors for color in colors)
+        if palette or pictured:
+            reading = _choose(path, by_value, _read_colors(path, colors, rules, encoding), colors, rules, encoding)
     if _UNKNOWN in reading:
         counts = np.bincount(codes.ravel())
         shown = [f"value {v}" for v in values] if reading is by_value else [f"colour {c}" for c in colors]
@@ -43,7 +55,9 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> tuple[np.
             f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are 0 to {rules.classes - 1} or "
             "their colours, and 255 is void"
         )
-    return turn_upright(np.array(reading, np.uint8)[codes], orientation.pending), orientation.tagged
+    pixels = turn_upright(np.array(reading, np.uint8)[codes], orientation.pending)
+    telling = bool(values) and len(set(palette)) == len(values)
+    return Mask(pixels, orientation.tagged, dict(zip(palette, reading, strict=True)) if telling else {})
 
 
 def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
@@ -69,21 +83,23 @@ def _read_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: st
     return min(as_colors, as_greys, key=lambda reading: reading.count(_UNKNOWN))
 
 
-def _choose_for_palette(
-    path: Path, by_value: list[int], by_color: list[int], colors: list[Color], encoding: str
+def _choose(
+    path: Path, by_value: list[int], by_color: list[int], colors: list[Color], rules: MaskRules, encoding: str
 ) -> list[int]:
-    """Indices, unless only the colours make sense. A conflict between the two is the user's to settle."""
+    """The stored values, unless only the colours make sense. A conflict between the two is the user's to settle."""
     if _UNKNOWN in by_value or (encoding == "binary" and _UNKNOWN not in by_color):
         return by_value if _UNKNOWN in by_color else by_color
-    if len(set(colors)) < len(colors):  # The colours do not tell the indices apart.
+    if len(set(colors)) < len(colors):  # The colours do not tell the values apart.
         return by_value
     for value, other, color in zip(by_value, by_color, colors, strict=True):
-        # Palettes often show class 1 or void as white and void as black; that contradicts nothing.
-        display = (value, color) in ((1, (255, 255, 255)), (VOID, (0, 0, 0)))
-        if other not in (value, _UNKNOWN) and not display:
+        # These contradict nothing: void shown as black, and the second of two classes as white.
+        display = (value, color) == (VOID, _BLACK)
+        display |= (value, color, rules.classes) == (1, _WHITE, 2) and color not in rules.colors
+        if other != value and not display and (other != _UNKNOWN or rules.colors_declared):
+            meaning = "is no class's" if other == _UNKNOWN else f"stands for {other}"
             raise InputError(
-                f"{path}: its palette is re-ordered: index {value} has the colour {color}, which stands for {other}; "
-                "pass --mask_encoding=index to trust the indices, or --mask_encoding=color to trust the colours"
+                f"{path}: value {value} has the colour {color}, which {meaning} (a re-ordered palette?); "
+                f"{PALETTE_ADVICE}"
             )
     return by_value
 
@@ -101,6 +117,8 @@ def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientat
     with opened(path) as image:
         if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
             raise InputError(f"{path}: is JPEG-compressed, which blurs class values; export the masks as PNG")
+        if image.mode.startswith("RGB") and ";16" in str(getattr(image, "tile", "")):  # Pillow would drop the low byte.
+            raise InputError(f"{path}: has several 16-bit channels; save it as grey, or with 8 bits a channel")
         orientation = orientation_of(image)
         if image.mode in ("RGB", "RGBA", "CMYK"):
             rgb = np.asarray(image.convert("RGB"), np.int32)
@@ -110,8 +128,8 @@ def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientat
         if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
             raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
         codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
-        palette = (image.getpalette() or []) + [0] * 768
-        colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] == "P"]
+        palette = [*_BLACK, *_WHITE] if image.mode == "1" else (image.getpalette() or []) + [0] * 768
+        colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] in "P1"]
         return codes, values, colors, orientation
 
 

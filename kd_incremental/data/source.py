@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kd_incremental.classes import VOID, VOID_COLOR, Class
+from kd_incremental.classes import VOID, VOID_COLOR, Class, Color
 from kd_incremental.data.images import encode_png, files_by_stem, read_image, turn_upright
 from kd_incremental.data.masks import MASK_SUFFIXES, MaskRules, read_mask
 from kd_incremental.errors import InputError
@@ -26,6 +26,7 @@ class Decoded(NamedTuple):
     """Upright RGB, as JPEG or PNG."""
     mask: np.ndarray
     orientation_guessed: bool = False
+    palette: tuple[tuple[Color, int], ...] = ()
 
 
 class Sample(Protocol):
@@ -78,7 +79,7 @@ class Pair:
             problems.append(str(error))
         try:
             if self.masks:
-                mask, mask_orientation = read_mask(self.masks[0], reading.rules, reading.encoding)
+                mask, mask_orientation, palette = read_mask(self.masks[0], reading.rules, reading.encoding)
         except InputError as error:
             problems.append(str(error))
         if problems:
@@ -97,7 +98,9 @@ class Pair:
                 f"{self.masks[0]}: is {mask.shape[1]}x{mask.shape[0]} pixels, "
                 f"but {self.images[0]} is {image.shape[1]}x{image.shape[0]}"
             )
-        return Decoded(self.images[0].read_bytes() if plain else encode_png(image), mask, guessed)
+        return Decoded(
+            self.images[0].read_bytes() if plain else encode_png(image), mask, guessed, tuple(palette.items())
+        )
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class Configs:
 
     def steps(self, setup: Setup) -> list[Step]:
         config = self.of(setup, BASE)[0]
+        if setup.order == "frequency" and not paper_frequency_order(config):
+            raise InputError(
+                f"An experiment on {setup.dataset} must spell out its order; `splits --order=frequency` shows it."
+            )
         ordered = order_classes(names_of(list_classes(config)), setup.order, paper_frequency_order(config))
         return cut_into_steps(ordered, setup.scenario)
 
@@ -48,7 +52,7 @@ class Configs:
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}
         fixed |= setup.settings | method.settings
-        for name in (*fixed, "base"):
+        for name in (*fixed, "base", "enc_blocks", "dec_branches"):  # These would change what a row's label means.
             if name in self._given and self._given[name] != fixed.get(name):
                 raise InputError(f"The experiment sets --{name} itself. Choose rows with --methods, or use `train`.")
         settings = setup.defaults | self._given | fixed | ({"pretrained": self._imagenet} if setup.imagenet else {})

@@ -47,8 +47,7 @@ class Wrapped(Segmenter):
         self.feature_names = (*features, "logits")
         outputs = {feature: _output_in(model, name) for feature, name in features.items()}
         self._probe = keras.Model(model.inputs[0], {**outputs, "logits": model.outputs[0]})
-        names = [layer.name for layer in model.layers]
-        self._gives_probabilities = any(map(_is_softmax, model.layers[names.index(head) if head else -1 :]))
+        self._gives_probabilities = _gives_probabilities(model)
         self.built = True
 
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
@@ -109,5 +108,9 @@ def _output_in(model: keras.Model, name: str) -> Any:
     return nodes[0].outputs[0]
 
 
-def _is_softmax(layer: keras.Layer) -> bool:
-    return isinstance(layer, keras.layers.Softmax) or getattr(layer, "activation", None) is keras.activations.softmax
+def _gives_probabilities(model: keras.Model) -> bool:
+    """Found by trying, since a softmax can be a layer, an activation, an operation or a lambda."""
+    shape = [1, *(size or 256 for size in model.inputs[0].shape[1:])]
+    image = tf.cast(tf.random.stateless_uniform(shape, (0, 0), 0, 2), model.inputs[0].dtype)
+    output = np.asarray(tf.nest.flatten(model(image, training=False))[0], np.float32)
+    return bool(output.min() >= 0 and np.allclose(output.sum(axis=-1), 1, atol=0.02))

@@ -14,7 +14,8 @@ def manifest_of_loose_runs(results: Results) -> dict[str, Any]:
     groups: dict[str, dict[str, dict[str, Any]]] = {}
     for file in sorted([*results.root.glob("config.json"), *results.root.glob("*/config.json")]):
         run = str(file.parent.relative_to(results.root))
-        if config := results.config(run):
+        is_run = any(file.parent.glob("step_*"))  # Folders of weights have a config.json too.
+        if is_run and (config := results.config(run)):
             task = [config["inputs"]["data_dir"], config["inputs"].get("base")]
             groups.setdefault(short_digest(task + [config["settings"][key] for key in _SAME_TASK]), {})[run] = config
     tables, figures = [], []

@@ -23,7 +23,7 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     found += [
         f"lambda_d={weight:g} for {loss}"
         for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True)
-        if loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambdas[loss]
+        if weight == 0 or (loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambdas[loss])
     ]
     start = Path(settings["pretrained"]).name
     if imagenet is not None and (start == "none" or start.startswith(Path(COCO_CHECKPOINT).name) == imagenet):

@@ -11,9 +11,11 @@ import keras
 
 from kd_incremental.errors import DivergedError, listing
 from kd_incremental.experiment.manifest import Job
-from kd_incremental.files import write_json
+from kd_incremental.files import read_json, write_json
 from kd_incremental.reporting.report import MANIFESTS, write_report
+from kd_incremental.reporting.table import runs_of
 from kd_incremental.runs.cluster import connect
+from kd_incremental.runs.folder import RunFolder
 from kd_incremental.runs.plan import check_trainable, make_plan
 from kd_incremental.runs.run import read_start, run
 
@@ -26,7 +28,7 @@ def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Any], output_di
     _check_inputs(jobs)
     if cluster.is_chief:
         for name, manifest in manifests.items():
-            write_json(output_dir / MANIFESTS / f"{name}.json", manifest)
+            _replace_manifest(output_dir, name, manifest)
     diverged = []
     for number, job in enumerate(jobs, 1):
         log.info("Run %d of %d: %s on %s", number, len(jobs), job.method.label, job.setup.title)
@@ -43,6 +45,20 @@ def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Any], output_di
     if diverged:
         raise DivergedError(f"The report is written, and shows these runs as missing:{listing(diverged)}")
     return text
+
+
+def _replace_manifest(output_dir: Path, name: str, manifest: dict[str, Any]) -> None:
+    path = output_dir / MANIFESTS / f"{name}.json"
+    earlier = read_json(path, ("tables",))["tables"] if path.exists() else []
+    before, now = ({run for table in tables for run in runs_of(table)} for tables in (earlier, manifest["tables"]))
+    if dropped := [run for run in before - now if RunFolder(output_dir / run).is_done()]:
+        log.warning(
+            "%d finished runs of %s have other settings or seeds, and leave its tables. They stay on disk, and "
+            "the earlier command brings them back.",
+            len(dropped),
+            name,
+        )
+    write_json(path, manifest)
 
 
 def _check_inputs(jobs: Sequence[Job]) -> None:

@@ -5,6 +5,7 @@ import dataclasses
 import importlib.metadata
 import json
 import platform
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,21 +58,18 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Makes this process the only writer. The system frees the lock however the process ends."""
-        if self.path.exists() and not self.config_file.exists():
-            found = sorted(path.name for path in self.path.iterdir() if not path.name.startswith("."))
-            if found:
-                raise InputError(
-                    f"{self.path} holds {', '.join(found[:5])} but no config.json, so it is not a run that can "
-                    "resume. Choose a new or empty --output_dir."
-                )
+        if not self.config_file.exists() and any(self.path.glob("step_*")):
+            raise InputError(
+                f"{self.path} holds steps but no config.json, so it cannot resume. Choose another --output_dir."
+            )
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(self.path / _LOCK).acquire(timeout=0)
         except filelock.Timeout:
             raise InputError(f"Another process is using {self.path}. Wait for it, or change --output_dir.") from None
         with lock:
-            for leftover in self.path.rglob(f"{PARTIAL}*"):
-                leftover.unlink()
+            for leftover in [*self.path.glob(f"{PARTIAL}*"), *self.path.glob(f"step_*/{PARTIAL}*")]:
+                shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
             yield
 
     def claim(
@@ -88,6 +86,8 @@ class RunFolder:
                 for name, value in now.items()
                 if name not in INCIDENTAL and before.get(name, value) != value
             ]
+            if not changes and stored["inputs"].get("plan", inputs.get("plan")) != inputs.get("plan"):
+                changes = ["--data_dir: the names or the order of its classes, or its id lists, have changed"]
             if changes:
                 raise InputError(
                     f"{self.path} holds a run with other settings:{listing(changes)}\n"
@@ -102,7 +102,9 @@ class RunFolder:
         done = []
         for place, index in enumerate(steps):
             later = [self.step(other).name for other in steps[place + 1 :] if any(self.step(other).glob("[!.]*"))]
-            if not later and not self.metrics_file(index).exists():
+            # The last checkpoint outlives the writing of both files, so a model without one was once finished.
+            under_way = self.checkpoint_file(index).exists() or not self.model_file(index).exists()
+            if under_way and not later and not self.metrics_file(index).exists():
                 break
             try:
                 done.append(self.read_metrics(index))

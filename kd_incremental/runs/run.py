@@ -12,7 +12,7 @@ from kd_incremental.data.pipeline import training_batches
 from kd_incremental.distillation.distiller import Distiller
 from kd_incremental.distillation.methods import make_losses
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
-from kd_incremental.files import write_json
+from kd_incremental.files import short_digest, write_json
 from kd_incremental.models.deeplab import DeepLab, build_encoder
 from kd_incremental.models.storage import load_model, model_digest, save_model
 from kd_incremental.models.weights import read_pretrained
@@ -46,6 +46,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     pretrained, plan = read_start(config), make_plan(config)
     check_trainable(plan)
     inputs = {"data_dir": plan.data.digest}
+    steps = [(planned.step.seen, list(planned.train.ids), list(planned.val.ids)) for planned in plan.steps]
+    inputs["plan"] = short_digest(steps)
     inputs |= {"pretrained": pretrained.digest} if pretrained else {}
     inputs |= {"base": model_digest(config.base)} if config.base else {}
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
@@ -77,7 +79,10 @@ def _announce(config: Config, cluster: Cluster, updates: int) -> None:
     log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
     log.info(estimate.describe(estimate.cpu_seconds(config, updates), updates, estimate.is_paper_sized(config)))
     if config.preset == "paper" and "GPU" not in cluster.description:
-        log.warning("There is no GPU, and the paper preset takes seconds for each update. --preset=small suits a CPU.")
+        log.warning(
+            "There is no GPU in use, and the paper preset takes seconds for each update. If this machine has one, "
+            "install the `gpu` extra (make install EXTRAS=dev,gpu). Otherwise --preset=small suits a CPU."
+        )
 
 
 def _train(

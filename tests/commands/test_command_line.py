@@ -93,3 +93,11 @@ def test_other_ways_to_compute_a_run(tmp_path, flags):
 def test_the_benchmark_prints_json(capsys):
     assert benchmark.main(["--suites=pipeline", "--rounds=1", "--json"]) == 0
     assert set(json.loads(capsys.readouterr().out)) == {"machine", "input pipeline"}
+
+
+def test_a_tilde_and_an_ascii_terminal(tmp_path):
+    write_folder(tmp_path / "data", ("background", "café"))
+    flags = quick_flags("~/data", "~/run", scenario="joint")
+    env = {"HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    assert "caf\\xe9" in finish(start_python("-m", "kd_incremental.train", *flags, env=env, cwd=tmp_path / "data"))[0]
+    assert (tmp_path / "run/step_0/metrics.json").exists()

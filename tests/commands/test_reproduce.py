@@ -36,6 +36,8 @@ def test_an_experiment_from_dry_run_to_report(tmp_path, capsys):
     page = (out / "report/report.html").read_text()
     assert re.findall(r'src="(.{22})', page) == ["data:image/png;base64,"] * 5
 
+    (out / "weights").mkdir()
+    (out / "weights/config.json").write_text("{}")
     moved = shutil.move(out, tmp_path / "moved")
     shutil.rmtree(tmp_path / "VOCdevkit")
     assert report.main([f"--runs={moved}", f"--output_dir={tmp_path}/again"]) == 0
@@ -57,6 +59,7 @@ def test_refusals(tmp_path, capsys, monkeypatch):
         (["voc.py"], "voc.py is not an experiment"),
         ([EXPERIMENT, "--methods=finetuning"], "Choose from finetune"),
         ([EXPERIMENT, "--loss=enc"], "sets --loss itself"),
+        ([EXPERIMENT, "--dec_branches=4"], "sets --dec_branches itself"),
         ([EXPERIMENT, "--data_dir=."], "MSCOCO weights are missing"),
     ):
         assert message in refusal(reproduce, arguments, capsys)

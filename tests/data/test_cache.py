@@ -8,7 +8,7 @@ from PIL import Image
 from kd_incremental.config import DataConfig
 from kd_incremental.data.dataset import open_dataset
 from kd_incremental.errors import InputError
-from tests.helpers import block_mask, finish, start_python, write_folder, write_pair
+from tests.helpers import block_mask, finish, start_python, with_palette, write_folder, write_pair
 
 
 def opened(folder, **settings):
@@ -109,3 +109,12 @@ def test_two_processes_prepare_one_cache(tmp_path):
     outputs = [finish(process) for process in [start_python(*command), start_python(*command)]]
     assert json.loads(outputs[0][0]) == json.loads(outputs[1][0])
     assert sum("caching" in err for _, err in outputs) == 1
+
+
+def test_palettes_that_differ_from_file_to_file_need_the_flag(tmp_path):
+    folder, colors = write_folder(tmp_path), [(0, 0, 0), (9, 200, 9), (200, 9, 9)]
+    with_palette(block_mask(1) % 255, colors).save(folder / "train/masks/1_0.png")
+    with_palette(block_mask(2) % 255, [colors[i] for i in (0, 2, 1)]).save(folder / "train/masks/2_0.png")
+    with pytest.raises(InputError, match=r"2_0: colour \(9, 200, 9\) is class 2, but 1 in 1_0"):
+        opened(folder)
+    assert len(opened(folder, mask_encoding="index").train) == 9

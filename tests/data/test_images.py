@@ -84,6 +84,7 @@ def test_broken_and_floating_point_images(tmp_path):
     Image.fromarray(np.random.default_rng(0).integers(0, 255, (64, 64, 3), np.uint8)).save(tmp_path / "cut.jpg")
     (tmp_path / "cut.jpg").write_bytes((tmp_path / "cut.jpg").read_bytes()[:1500])
     Image.fromarray(GREY.astype(np.float32)).save(tmp_path / "float.tif")
-    for name, message in (("cut.jpg", "truncated"), ("float.tif", "floating-point")):
+    Image.fromarray(GREY.astype(np.uint16)).save(tmp_path / "dim.png")
+    for name, message in (("cut.jpg", "truncated"), ("float.tif", "floating-point"), ("dim.png", "would be black")):
         with pytest.raises(InputError, match=f"{name}.*{message}"):
             read_image(tmp_path / name)

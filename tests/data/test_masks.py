@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -109,3 +110,21 @@ def test_unknown_values_are_refused_with_their_count(tmp_path, pixels, message):
 def test_a_jpeg_is_refused_whatever_its_name(tmp_path, name, options):
     with pytest.raises(InputError, match="JPEG-compressed"):
         read(tmp_path, Image.new("L", (8, 8)), name=name, **options)
+
+
+def test_a_black_and_white_picture_is_never_misread_when_white_is_a_class(tmp_path):
+    colors = [(0, 0, 0), (255, 0, 0), (255, 255, 255)]
+    rules = color_rules([Class(str(i), i, color) for i, color in enumerate(colors)], declared=True)
+    grey = Image.fromarray(np.array([[0, 255]], np.uint8))
+    for image in (grey, grey.convert("1"), with_palette([[0, 1]], colors[::2])):
+        with pytest.raises(InputError, match="--mask_encoding=color"):
+            read(tmp_path, image, rules)
+        assert read(tmp_path, image, rules, "color") == [[0, 2]]
+    with pytest.raises(InputError, match="is no class's"):
+        read(tmp_path, with_palette([[0, 1]], [(0, 0, 0), (10, 200, 30)]), rules)
+
+
+def test_sixteen_bit_colour_is_refused(tmp_path):
+    (tmp_path / "mask.png").write_bytes(tf.io.encode_png(np.full((2, 2, 3), 7, np.uint16)).numpy())
+    with pytest.raises(InputError, match="16-bit channels"):
+        read_mask(tmp_path / "mask.png", VOC)

@@ -25,10 +25,11 @@ def network(ending="logits"):
         else layers.Conv2D(3, 1, activation="softmax" if ending == "softmax" else None)(x)
     )
     x = x if ending == "small" else layers.UpSampling2D()(x)
+    x = keras.ops.softmax(x) if ending == "softmax op" else x
     return keras.Model(inputs, layers.Softmax()(x) if ending == "softmax layer" else x)
 
 
-@pytest.mark.parametrize("ending", ["logits", "dense", "softmax", "softmax layer", "small"])
+@pytest.mark.parametrize("ending", ["logits", "dense", "softmax", "softmax layer", "softmax op", "small"])
 def test_growing_keeps_the_old_classes(ending):
     model = network(ending)
     teacher = kd.wrap(model, features={"encoder": "backbone"})

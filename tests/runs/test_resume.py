@@ -59,6 +59,7 @@ def test_sigkill_in_each_step(data, whole, tmp_path, capsys):
         process.kill()
         finish(process, -signal.SIGKILL)
     (tmp_path / "step_1" / f"{files.PARTIAL}1.npz").write_bytes(b"half a checkpoint")
+    (tmp_path / f"{files.PARTIAL}export").mkdir()
     assert_resumes_exactly(data, tmp_path, whole)
     assert "Resuming after update" in capsys.readouterr().err
 
@@ -102,19 +103,21 @@ def test_other_settings_or_data_are_refused(data, copy, tmp_path, capsys):
     assert "--seed: was 0, now 1" in message
     assert "--freeze: was none, now encoder" in message
     changed = shutil.copytree(data, tmp_path / "changed")
+    (changed / "classes.txt").write_text("background\ndog\ncat\nbird\n")
+    assert "order of its classes" in refusal(train, quick_flags(changed, copy, **SETTINGS), capsys)
     write_pair(changed, "train", "1_0", block_mask(2))
     assert "--data_dir: was content" in refusal(train, quick_flags(changed, copy, **SETTINGS), capsys)
 
 
-def test_a_second_process_and_a_foreign_folder_are_refused(data, copy, capsys):
+def test_a_second_process_is_refused(data, copy):
     with RunFolder(copy).locked():
         _, err = finish(start_python("-m", "kd_incremental.train", *quick_flags(data, copy, **SETTINGS)), 2)
     assert "Another process is using" in err
-    assert "no config.json" in refusal(train, quick_flags(data, copy.parent), capsys)
 
 
 @pytest.mark.parametrize(
-    "name", ["step_0", "step_0/model.keras", "step_0/metrics.json", "step_1/model.keras", "config.json"]
+    "name",
+    ["step_0", "step_0/model.keras", "step_0/metrics.json", "step_1/model.keras", "step_1/metrics.json", "config.json"],
 )
 @pytest.mark.parametrize("damage", ["delete", "cut"])
 def test_a_missing_or_damaged_step_is_reported(data, copy, capsys, name, damage):

@@ -43,7 +43,7 @@ def _roots(config: DataConfig) -> list[Path]:
         if config.dataset not in download.ARCHIVES:
             raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
         return download.fetch(config.dataset, config.cache)
-    folder = Path(config.data_dir).expanduser()
+    folder = Path(config.data_dir)
     if not folder.is_dir():
         raise InputError(f"--data_dir={folder} is not a folder.")
     return [folder, *download.unpack_found(config.dataset, folder, config.cache)]
