@@ -31,6 +31,8 @@ class Preset:
         return self.tuned.get((loss, "encoder" if freeze == "encoder" else "none"), {})
 
 
+_LAMBDAS = {"cls": 1.0, "cls_t": 4.0, "enc": 10.0, "dec": 10.0, "spkd": 10.0, "spkd_avg": 10.0, "mib": 10.0}
+
 PRESETS = {
     "paper": Preset(
         {
@@ -47,7 +49,7 @@ PRESETS = {
             "distill_pixels": "old",
             "checkpoint_every": 500,
         },
-        {"cls": 1.0, "cls_t": 4.0, "enc": 50.0, "dec": 1.0, "spkd": 100.0, "spkd_avg": 100.0, "mib": 10.0},
+        _LAMBDAS | {"enc": 50.0},
     ),
     "small": Preset(
         {
@@ -61,10 +63,20 @@ PRESETS = {
             "base_lr": 5e-4,
             "incremental_lr": 1e-4,
             "temperature": 2.0,
-            "distill_pixels": "all",
+            "distill_pixels": "old",
             "checkpoint_every": 200,
         },
-        {"cls": 1.0, "cls_t": 4.0, "enc": 10.0, "dec": 1.0, "spkd": 100.0, "spkd_avg": 100.0, "mib": 10.0},
+        _LAMBDAS,
+        # The best of experiments/msrc_tuning.py for each method.
+        {
+            ("none", "none"): {"incremental_lr": 3e-5},
+            ("none", "encoder"): {"incremental_lr": 3e-5},
+            ("cls_t", "none"): {"incremental_lr": 2e-4},
+            ("cls_t", "encoder"): {"incremental_lr": 3e-4, "lambda_d": 1.0, "temperature": 1.0},
+            ("enc", "none"): {"incremental_lr": 3e-5},
+            ("spkd", "none"): {"incremental_lr": 3e-5},
+            ("spkd_avg", "none"): {"incremental_lr": 3e-5},
+        },
     ),
     "tiny": Preset(
         {

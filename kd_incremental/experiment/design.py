@@ -14,6 +14,19 @@ class Method:
     def variant(self, name: str, label: str, **settings: Any) -> "Method":
         return Method(name, label, {**self.settings, **settings})
 
+    def trial(
+        self, rate: float, weight: float | None = None, temperature: float | None = None, pixels: str = "old"
+    ) -> "Method":
+        """A variant for tuning. All of a method's trials answer to its name."""
+        label, settings = f"{self.label}, rate {rate:g}", dict[str, Any](incremental_lr=rate)
+        if weight is not None:
+            label += f", lambda {weight:g}"
+            settings["lambda_d"] = (weight,)
+        if temperature is not None:
+            label += f", T {temperature:g}, {pixels} pixels"
+            settings |= {"temperature": float(temperature), "distill_pixels": pixels}
+        return self.variant(self.name, label, **settings)
+
 
 @dataclass(frozen=True)
 class Setup:
