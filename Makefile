@@ -21,18 +21,18 @@ REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
 MERGED = $(OUTPUT_DIR)/data/msrc_background
 
-.PHONY: help install demo test lint paper benchmark msrc-tuning msrc-background $(PAPER)
+.PHONY: help install demo test lint paper benchmark demo-tuning msrc-tuning msrc-background msrc-background-tuning $(PAPER)
 
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
-	@printf '  %-16s %s\n' \
+	@printf '  %-23s %s\n' \
 	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
 	  test "Run the tests." \
 	  lint "Run ruff and mypy." \
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
-	@for name in demo $(PAPER) msrc-tuning msrc-background; do \
-	  printf '  %-16s %s\n' $$name "$$(sed -n '1s/"""//p' experiments/$$(echo $$name | tr - _).py)"; \
+	@for name in demo $(PAPER) msrc-background msrc-tuning msrc-background-tuning demo-tuning; do \
+	  printf '  %-23s %s\n' $$name "$$(sed -n '1s/"""//p' experiments/$$(echo $$name | tr - _).py)"; \
 	done
 
 install: $(ENV)
@@ -43,8 +43,8 @@ install: $(ENV)
 	.venv/bin/python -m pip install --quiet --editable ".[$*]"
 	@touch $@
 
-demo: $(ENV)
-	$(REPRODUCE) experiments/demo.py $(FLAGS)
+demo demo-tuning: $(ENV)
+	$(REPRODUCE) $(call files,$@) $(FLAGS)
 
 test: $(ENV)
 	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile $(FLAGS)
@@ -63,6 +63,6 @@ $(PAPER) msrc-tuning: $(ENV)
 paper: $(ENV)
 	$(REPRODUCE) $(call files,$(PAPER)) $(DATA) $(FLAGS)
 
-msrc-background: $(ENV)
+msrc-background msrc-background-tuning: $(ENV)
 	test -f "$(MERGED)/classes.txt" || $(PYTHON) experiments/make_msrc_background.py "$(MERGED)" $(if $(DATA_DIR),"$(DATA_DIR)")
-	$(REPRODUCE) experiments/msrc_background.py --data_dir="$(MERGED)" $(FLAGS)
+	$(REPRODUCE) $(call files,$@) --data_dir="$(MERGED)" $(FLAGS)

@@ -21,7 +21,7 @@ setup(
         "keras>=3.16,<3.17",
         "tensorflow-datasets>=4.9.10,<4.10",
         "array-record>=0.10,<1",
-        "importlib-resources>=6.5",  # tensorflow-datasets imports it without declaring it.
+        "importlib-resources>=7.1,<8",  # tensorflow-datasets imports it without declaring it.
         "absl-py>=2.5,<3",
         "filelock>=4.6,<5",
         "h5py>=3.14,<4",

@@ -42,7 +42,7 @@ def _reproduce(given: dict[str, Any]) -> None:
                 job.method.name,
                 "to do" if job in waiting else "done",
                 ",".join(job.tables),
-                str(job.updates),
+                str(sum(job.updates)),
             ]
             for job in jobs
         ]
@@ -55,9 +55,9 @@ def _reproduce(given: dict[str, Any]) -> None:
 
 
 def _estimate(jobs: Sequence[Job]) -> str:
-    seconds = sum(estimate.cpu_seconds(job.config, job.updates) for job in jobs)
+    seconds = sum(estimate.cpu_seconds(job.config, sum(job.updates), len(job.updates)) for job in jobs)
     paper_sized = all(estimate.is_paper_sized(job.config) for job in jobs)
-    return estimate.describe(seconds, sum(job.updates for job in jobs), paper_sized) if jobs else ""
+    return estimate.describe(seconds, sum(sum(job.updates) for job in jobs), paper_sized) if jobs else ""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

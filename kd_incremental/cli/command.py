@@ -67,8 +67,7 @@ def start_tensorflow() -> None:
     # Off by default on some processors, where it is still faster, and needed for bfloat16.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    quiet = "TF_CPP_MIN_LOG_LEVEL" not in os.environ
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
     with _without_native_stderr() if quiet else contextlib.nullcontext():
         import tensorflow as tf
 

@@ -44,10 +44,11 @@ class Configs:
         ordered = order_classes(names_of(list_classes(config)), setup.order, paper_frequency_order(config))
         return cut_into_steps(ordered, setup.scenario)
 
-    def updates(self, config: Config) -> int:
+    def updates(self, config: Config) -> list[int]:
+        """Those of each step that the run trains."""
         steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
         trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
-        return config.steps_per_class * sum(len(step.new) for step in trained)
+        return [config.steps_per_class * len(step.new) for step in trained]
 
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}

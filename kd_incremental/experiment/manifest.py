@@ -22,7 +22,8 @@ class Job:
     config: Config
     setup: Setup
     method: Method
-    updates: int
+    updates: list[int]
+    """Those of each step."""
     tables: list[str] = field(default_factory=list)
 
 

@@ -71,8 +71,8 @@ class Wrapped(Segmenter):
         if from_background and not head.use_bias:
             raise InputError(f"from_background shifts the head's bias, and {head.name!r} has none.")
 
-        def clone(layer: keras.Layer) -> keras.Layer:
-            if not layer.weights:
+        def clone(layer: keras.Operation) -> keras.Operation:
+            if not getattr(layer, "weights", None):  # A bare operation, such as ops.softmax, has no such attribute.
                 return layer
             config = layer.get_config()
             if layer is head:

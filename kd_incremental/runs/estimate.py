@@ -2,17 +2,20 @@
 
 from kd_incremental.config import Config
 
-# Seconds for a million pixels of crops, fine-tuning on two CPU cores (docs/performance.md).
-_CPU_SECONDS = {"resnet101": 17.0, "resnet50": 10.0, "mobilenet_v2": 1.0, "tiny": 0.4}
+# On two CPU cores, rounded from the benchmark: the seconds to fine-tune on a million pixels of crops, and those that
+# a step takes to build, trace and store its models.
+_CPU_SECONDS = {"resnet101": (28.0, 30.0), "resnet50": (17.0, 15.0), "mobilenet_v2": (1.8, 10.0), "tiny": (1.0, 2.0)}
 # The paper reports about 5 hours on an RTX 2080 Ti, for what we take to be 21,000 updates.
 _PAPER_GPU_SECONDS = 5 * 3600 / 21_000
 
 
-def cpu_seconds(config: Config, updates: int) -> float:
+def cpu_seconds(config: Config, updates: int, steps: int) -> float:
+    """Scoring is left out: it depends on images that may not have been read yet."""
+    per_megapixel, per_step = _CPU_SECONDS[config.backbone]
     factor = 1.0
     if config.base:
         factor = 0.45 if config.freeze == "encoder" else 1.35 if config.loss else 1.0
-    return updates * factor * _CPU_SECONDS[config.backbone] * config.batch_size * config.crop_size**2 / 1e6
+    return steps * per_step + updates * factor * per_megapixel * config.batch_size * config.crop_size**2 / 1e6
 
 
 def is_paper_sized(config: Config) -> bool:

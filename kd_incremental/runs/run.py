@@ -57,7 +57,7 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
         folder.claim(config, inputs, numbers, images, write=cluster.is_chief)
         results = folder.finished(numbers)
         cluster.require_agreement(len(results))
-        _announce(config, cluster, sum(planned.updates for planned in plan.steps[len(results) :]))
+        _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
         for place, planned in list(enumerate(plan.steps))[len(results) :]:
             later_updates = sum(other.updates for other in plan.steps[place + 1 :])
             logdir = folder.tensorboard / f"step_{planned.step.index}" if cluster.is_chief else None
@@ -72,12 +72,14 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     return dict(zip(numbers, results, strict=True))
 
 
-def _announce(config: Config, cluster: Cluster, updates: int) -> None:
+def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
+    """`updates` are those of each step that is left."""
     if not updates:
         log.info("Every step in %s is already done.", config.folder)
         return
     log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
-    log.info(estimate.describe(estimate.cpu_seconds(config, updates), updates, estimate.is_paper_sized(config)))
+    seconds = estimate.cpu_seconds(config, sum(updates), len(updates))
+    log.info(estimate.describe(seconds, sum(updates), estimate.is_paper_sized(config)))
     if config.preset == "paper" and "GPU" not in cluster.description:
         log.warning(
             "There is no GPU in use, and the paper preset takes seconds for each update. If this machine has one, "
