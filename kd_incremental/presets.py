@@ -76,6 +76,7 @@ PRESETS = {
             ("enc", "none"): {"incremental_lr": 3e-5},
             ("spkd", "none"): {"incremental_lr": 3e-5},
             ("spkd_avg", "none"): {"incremental_lr": 3e-5},
+            ("mib", "none"): {"incremental_lr": 3e-4},  # From experiments/msrc_background_tuning.py.
         },
     ),
     "tiny": Preset(
@@ -88,12 +89,17 @@ PRESETS = {
             "batch_size": 8,
             "steps_per_class": 300,
             "base_lr": 1e-2,
-            "incremental_lr": 5e-3,
+            "incremental_lr": 3e-4,
             "temperature": 2.0,
-            "distill_pixels": "all",
+            "distill_pixels": "old",
             "checkpoint_every": 500,
         },
-        {"cls": 1.0, "cls_t": 4.0, "enc": 1.0, "dec": 0.1, "spkd": 10.0, "spkd_avg": 10.0, "mib": 10.0},
+        _LAMBDAS | {"enc": 1.0, "spkd": 1.0, "spkd_avg": 1.0},
+        # From experiments/demo_tuning.py.
+        {
+            ("none", "none"): {"incremental_lr": 1e-4},
+            ("cls_t", "encoder"): {"incremental_lr": 3e-3, "lambda_d": 2.0, "distill_pixels": "all"},
+        },
     ),
 }
 

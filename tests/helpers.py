@@ -106,7 +106,9 @@ def random_batch(classes, count=4, size=17, seed=0):
 def quick_flags(data, output, **changes):
     """A run of a few updates on `write_folder`'s data. A change to None drops the flag."""
     flags = {"dataset": "folder", "data_dir": data, "output_dir": output, "preset": "tiny", "scenario": "2-1"}
-    flags |= {"crop_size": 25, "batch_size": 4, "steps_per_class": 4} | changes
+    flags |= {"crop_size": 25, "batch_size": 4, "steps_per_class": 4}
+    # Not the tuned values: a few updates must move the weights well beyond rounding.
+    flags |= {"incremental_lr": 5e-3, "distill_pixels": "all"} | changes
     return [f"--{name}={value}" for name, value in flags.items() if value is not None]
 
 

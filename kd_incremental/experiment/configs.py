@@ -22,7 +22,8 @@ class Configs:
     ) -> None:
         self._given, self._runs = given, output_dir.resolve() / "runs"
         self._seeds = tuple(dict.fromkeys(seeds)) or (given.get("seed", 0),)
-        self._imagenet = imagenet or ("none" if given.get("pretrained") == "none" else "imagenet")
+        tiny = given.get("backbone", given.get("preset")) == "tiny"  # There are no weights for it.
+        self._imagenet = imagenet or ("none" if tiny or given.get("pretrained") == "none" else "imagenet")
 
     def of(self, setup: Setup, method: Method) -> list[Config]:
         """One for each seed; only one of M_0 and of the joint model."""

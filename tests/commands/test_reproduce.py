@@ -8,6 +8,8 @@ import numpy as np
 from PIL import Image
 
 from kd_incremental import report, reproduce
+from kd_incremental.experiment.configs import Configs
+from kd_incremental.experiment.manifest import Schedule
 from tests.helpers import ROOT, metrics_of, refusal, write_msrc, write_voc
 
 EXPERIMENT = str(ROOT / "experiments/voc_19_1.py")
@@ -84,3 +86,10 @@ def test_msrc_with_a_background(tmp_path):
     assert (len(names), names[:2], names[-1]) == (16, ["background", "book"], "boat")
     for value, expected in ((5, [0, 255]), (6, [0, 1, 255]), (20, [0, 15, 255])):
         assert np.unique(Image.open(tmp_path / f"merged/val/masks/{value}_2_s.png")).tolist() == expected
+
+
+def test_the_tiny_net_asks_for_no_imagenet_weights(tmp_path):
+    files = [ROOT / "experiments/voc_pretraining.py"]
+    for preset, expected in (("tiny", {"none"}), ("small", {"none", "imagenet"})):
+        jobs = Schedule(files, Configs({"preset": preset}, tmp_path)).jobs()
+        assert {job.config.pretrained for job in jobs} == expected
