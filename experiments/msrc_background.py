@@ -2,7 +2,7 @@
 
     make msrc-background DATA_DIR=... FLAGS=--pretrained=...
 
-It runs on the folder that `make_msrc_background.py` writes. About seven minutes on two CPU cores;
+It runs on the folder that `make_msrc_background.py` writes. About ten minutes on two CPU cores;
 docs/results.md has the scores.
 """
 
