@@ -46,8 +46,9 @@ install: $(ENV)
 demo demo-tuning: $(ENV)
 	$(REPRODUCE) $(call files,$@) $(FLAGS)
 
+# Left to itself, xdist starts the files with the fewest tests last, and those are the slowest.
 test: $(ENV)
-	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile $(FLAGS)
+	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(FLAGS)
 
 lint: $(ENV)
 	$(PYTHON) -m ruff check .
