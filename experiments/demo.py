@@ -2,7 +2,7 @@
 
     make demo
 
-About three minutes on two CPU cores; docs/results.md has the scores.
+A few minutes on two CPU cores; docs/results.md has the scores.
 """
 
 from kd_incremental.experiment.design import CLS_T, EF_CLS_T, FINE_TUNING, Setup

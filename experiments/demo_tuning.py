@@ -2,7 +2,7 @@
 
     make demo-tuning
 
-About ten minutes on two CPU cores; docs/results.md has the scores.
+About 12 minutes on two CPU cores; docs/results.md says how the values were chosen.
 """
 
 from typing import Any

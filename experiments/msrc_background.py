@@ -2,7 +2,7 @@
 
     make msrc-background DATA_DIR=... FLAGS=--pretrained=...
 
-It runs on the folder that `make_msrc_background.py` writes. About ten minutes on two CPU cores;
+It runs on the folder that `make_msrc_background.py` writes. Under 15 minutes on two CPU cores;
 docs/results.md has the scores.
 """
 

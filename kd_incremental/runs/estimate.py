@@ -2,8 +2,8 @@
 
 from kd_incremental.config import Config
 
-# On two CPU cores, rounded from the benchmark: the seconds to fine-tune on a million pixels of crops, and those that
-# a step takes to build, trace and store its models.
+# On two CPU cores: the seconds to fine-tune on a million pixels of crops (from timed runs; resnet50's is a guess),
+# and a rough allowance for a step to build, trace and store its models.
 _CPU_SECONDS = {"resnet101": (28.0, 30.0), "resnet50": (17.0, 15.0), "mobilenet_v2": (1.8, 10.0), "tiny": (1.0, 2.0)}
 # The paper reports about 5 hours on an RTX 2080 Ti, for what we take to be 21,000 updates.
 _PAPER_GPU_SECONDS = 5 * 3600 / 21_000
