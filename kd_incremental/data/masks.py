@@ -1,6 +1,5 @@
-"""From a mask file to class values. docs/files.md states the rules."""
+"""From what a mask file stores to class values. docs/files.md states the rules."""
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kd_incremental.classes import VOID, Color
-from kd_incremental.data.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, turn_upright
+from kd_incremental.data.images import turn_upright
+from kd_incremental.data.mask_files import read_stored
 from kd_incremental.errors import InputError
 
-MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
 PALETTE_ADVICE = "pass --mask_encoding=index to trust the values, or --mask_encoding=color to trust the colours"
+_FLATTEN = "save it without transparency, with every pixel in the colour of its class"
 _UNKNOWN = -1
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 
@@ -36,7 +36,7 @@ class Mask(NamedTuple):
 
 
 def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
-    codes, values, palette, orientation = _read_mat(path) if path.suffix.lower() == ".mat" else _read_file(path)
+    codes, values, palette, orientation, hidden = read_stored(path)
     colors = palette or [(value, value, value) for value in values]
     reading = by_value = [_class_of_value(value, rules, encoding) for value in values]
     if not values or encoding == "color":
@@ -55,6 +55,11 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
             f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are 0 to {rules.classes - 1} or "
             "their colours, and 255 is void"
         )
+    if hidden.any() and len(reading) == 1:
+        raise InputError(f"{path}: only its transparency shows anything; {_FLATTEN}")
+    for value, count in zip(reading, hidden, strict=False):
+        if count and value not in (0, VOID):
+            raise InputError(f"{path}: {count} pixels of class {value} are transparent (erased?); {_FLATTEN}")
     pixels = turn_upright(np.array(reading, np.uint8)[codes], orientation.pending)
     telling = bool(values) and len(set(palette)) == len(values)
     return Mask(pixels, orientation.tagged, dict(zip(palette, reading, strict=True)) if telling else {})
@@ -102,52 +107,3 @@ def _choose(
                 f"{PALETTE_ADVICE}"
             )
     return by_value
-
-
-def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Each pixel's place in the list of distinct values, and that list."""
-    flat = pixels.ravel()
-    # Masks come in long runs, so only the first pixel of each run needs sorting.
-    values = np.unique(flat[np.concatenate([[True], flat[1:] != flat[:-1]])])
-    return np.searchsorted(values, pixels), [int(value) for value in values]
-
-
-def _read_file(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientation]:
-    """Codes for the pixels; each code's stored value and colour, where the file has them; the orientation."""
-    with opened(path) as image:
-        if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
-            raise InputError(f"{path}: is JPEG-compressed, which blurs class values; export the masks as PNG")
-        if image.mode.startswith("RGB") and ";16" in str(getattr(image, "tile", "")):  # Pillow would drop the low byte.
-            raise InputError(f"{path}: has several 16-bit channels; save it as grey, or with 8 bits a channel")
-        orientation = orientation_of(image)
-        if image.mode in ("RGB", "RGBA", "CMYK"):
-            rgb = np.asarray(image.convert("RGB"), np.int32)
-            codes, packed = _distinct(rgb[..., 0] << 16 | rgb[..., 1] << 8 | rgb[..., 2])
-            return codes, [], [(value >> 16, value >> 8 & 255, value & 255) for value in packed], orientation
-        pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
-        if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
-            raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
-        codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
-        palette = [*_BLACK, *_WHITE] if image.mode == "1" else (image.getpalette() or []) + [0] * 768
-        colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] in "P1"]
-        return codes, values, colors, orientation
-
-
-def _read_mat(path: Path) -> tuple[np.ndarray, list[int], list[Color], Orientation]:
-    import scipy.io  # Slow to import, and only SBD needs it.
-
-    try:
-        pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
-        if pixels.ndim != 2:
-            raise ValueError(f"shape {pixels.shape}")
-    except (
-        scipy.io.matlab.MatReadError,
-        zlib.error,
-        OSError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
-        raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
-    return *_distinct(pixels), [], Orientation(1, 1)

@@ -9,7 +9,8 @@ import numpy as np
 
 from kd_incremental.classes import VOID, VOID_COLOR, Class, Color
 from kd_incremental.data.images import encode_png, files_by_stem, read_image, turn_upright
-from kd_incremental.data.masks import MASK_SUFFIXES, MaskRules, read_mask
+from kd_incremental.data.mask_files import MASK_SUFFIXES
+from kd_incremental.data.masks import MaskRules, read_mask
 from kd_incremental.errors import InputError
 
 

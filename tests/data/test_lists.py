@@ -35,7 +35,9 @@ def test_colours(tmp_path):
     assert read_classes(tmp_path / "classes.txt") == (expected, True)
 
 
-@pytest.mark.parametrize("line", ["A", "b: 0,0,0", "b: 1,2", "b: 1,2,300", "b 1,2,3", "b: #ff0000", ": 1,2,3"])
+@pytest.mark.parametrize(
+    "line", ["A", "b: 0,0,0", "b: 1,2", "b: 1,2,300", "b 1,2,3", "b 1 2 3", "b: #ff0000", ": 1,2,3", "#b"]
+)
 def test_a_bad_line_is_named(tmp_path, line):
     (tmp_path / "classes.txt").write_text(f"a\n\n{line}\n")
     with pytest.raises(InputError, match=r"classes\.txt, line 3"):
@@ -47,3 +49,33 @@ def test_an_empty_list(tmp_path, read):
     (tmp_path / "list.txt").write_text("\n \n")
     with pytest.raises(InputError, match=r"list\.txt lists"):
         read(tmp_path / "list.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("__ignore__\n_background_\ncat", ("_background_", "cat")),
+        ('## classes\n#\nbackground  # the rest\nbolt #1\n"#2"', ("background", "bolt #1", "#2")),
+        ("background\n0 stars\n1 star", ("background", "0 stars", "1 star")),
+        ("30 km/h\n50 km/h", ("30 km/h", "50 km/h")),
+    ],
+)
+def test_only_names_take_a_mask_value(tmp_path, text, names):
+    (tmp_path / "classes.txt").write_text(text)
+    assert [item[:2] for item in read_classes(tmp_path / "classes.txt")[0]] == [(n, i) for i, n in enumerate(names)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0 background\n2 dog\n1 cat", "numbers its classes"),
+        ("id,name\n0,background\n5,cat", "numbers its classes"),
+        ("1. cat\n2. dog", "numbers its classes"),
+        ("background,0\ncat,1", "numbers its classes"),
+        ("{\\rtf1\\ansi\nbackground\\\ncat}", "rich text"),
+    ],
+)
+def test_other_kinds_of_list_are_refused(tmp_path, text, message):
+    (tmp_path / "classes.txt").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_classes(tmp_path / "classes.txt")

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pytest
 import scipy.io
@@ -128,3 +131,40 @@ def test_sixteen_bit_colour_is_refused(tmp_path):
     (tmp_path / "mask.png").write_bytes(tf.io.encode_png(np.full((2, 2, 3), 7, np.uint16)).numpy())
     with pytest.raises(InputError, match="16-bit channels"):
         read_mask(tmp_path / "mask.png", VOC)
+
+
+def test_only_a_lossless_webp_serves(tmp_path):
+    image = Image.fromarray(PALETTE[MASK])
+    for extra in ({}, {"xmp": b"VP8L."}):  # Metadata changes the file's layout.
+        assert read(tmp_path, image, name="m.webp", lossless=True, **extra) == MASK.tolist()
+        with pytest.raises(InputError, match="lossy WebP"):
+            read(tmp_path, image, name="m.webp", **extra)
+
+
+def test_transparency_may_hide_only_background_and_void(tmp_path):
+    def hiding(clear, pixels=PALETTE[MASK]):
+        return Image.fromarray(np.dstack([pixels, np.where(clear, 0, 255).astype(np.uint8)]))
+
+    for clear in (np.isin(MASK, (0, 255)), np.ones_like(MASK)):
+        assert read(tmp_path, hiding(clear)) == MASK.tolist()
+    for pixels in (PALETTE[MASK], MASK):
+        with pytest.raises(InputError, match="2 pixels of class 1 are transparent"):
+            read(tmp_path, hiding(MASK == 1, pixels))
+    for paint in (0, 255):
+        with pytest.raises(InputError, match="only its transparency"):
+            read(tmp_path, hiding(MASK == 0, np.full((*MASK.shape, 3), paint, np.uint8)), TWO, "binary")
+
+
+def test_an_eight_bit_bmp_of_black_and_white(tmp_path):
+    values = np.eye(3, 40, 9, int)
+    assert read(tmp_path, with_palette(values, [[0] * 3, [255] * 3]), TWO, name="m.bmp") == values.tolist()
+
+
+def test_four_bit_greys_are_refused(tmp_path):
+    Image.fromarray(np.array([[0x01]], np.uint8)).save(tmp_path / "m.png")
+    raw = bytearray((tmp_path / "m.png").read_bytes())
+    raw[16:25] = struct.pack(">IIB", 2, 1, 4)  # The one byte becomes the two pixels 0 and 1.
+    raw[29:33] = struct.pack(">I", zlib.crc32(raw[12:29]))
+    (tmp_path / "m.png").write_bytes(raw)
+    with pytest.raises(InputError, match="4-bit greys"):
+        read_mask(tmp_path / "m.png", VOC)
