@@ -38,7 +38,7 @@ def _evaluate(given: dict[str, Any]) -> None:
     from kd_incremental.models.storage import load_model
     from kd_incremental.runs.evaluation import evaluate, images_for
 
-    data = open_dataset(config, spec.class_names)
+    data = open_dataset(config, spec.class_names, scoring_only=True)
     metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))
     print(json.dumps(metrics) if as_json else scores_table({"{eval_images} images".format(**metrics): metrics}))
 

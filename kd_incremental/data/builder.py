@@ -1,6 +1,7 @@
 """The TFDS builder that decodes and checks a source once, and records each image's classes."""
 
 import contextlib
+import functools
 import hashlib
 import io
 import logging
@@ -14,12 +15,12 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from kd_incremental.classes import VOID, Color
+from kd_incremental.classes import VOID
 from kd_incremental.data.images import encode_png
-from kd_incremental.data.masks import PALETTE_ADVICE
-from kd_incremental.data.source import Reading, Sample, Source
-from kd_incremental.errors import InputError, listing
-from kd_incremental.files import short_digest, stamp
+from kd_incremental.data.source import Decoded, Reading, Sample, Source
+from kd_incremental.data.survey import Survey
+from kd_incremental.errors import InputError
+from kd_incremental.files import file_digest, short_digest, stamp, write_text
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +34,12 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
     class in training; a digest of the content; and warnings to repeat at every use.
     """
 
-    VERSION = tfds.core.Version("1.0.0")
+    VERSION = tfds.core.Version("1.1.0")
+    """Raise it when a rule for reading files changes, to refresh the caches."""
 
     def __init__(self, *, source: Source, reading: Reading, **kwargs: Any) -> None:
         self._source, self._reading = source, reading
-        self._problems: list[str] = []
-        self._guessed: list[str] = []
-        self._value_sets: set[frozenset[int]] = set()
-        self._painted: dict[Color, tuple[int, str]] = {}
-        self._digest = hashlib.sha256()
+        self._survey, self._digest = Survey(reading), hashlib.sha256()
         super().__init__(file_format="array_record", **kwargs)
 
     def _info(self) -> tfds.core.DatasetInfo:
@@ -54,82 +52,72 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
         )
 
     def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
-        return {split: self._generate_examples(split) for split in SPLITS}
+        for split in SPLITS:
+            self.info.metadata[split] = {"ids": [], "classes": [], "pixels": [0] * VOID}
+        return {split: self._generate_examples(split) for split in SPLITS if getattr(self._source, split)}
 
     def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, bytes]]]:
-        samples: Sequence[Sample] = getattr(self._source, split)
-        index: dict[str, list[Any]] = {"ids": [], "classes": []}
-        self.info.metadata[split] = index
-        pixels = np.zeros(256, np.int64)
-        for number, sample in enumerate(samples):
+        index, pixels = self.info.metadata[split], np.zeros(256, np.int64)
+        for number, sample in enumerate(getattr(self._source, split)):
             try:
-                decoded = sample.decode(self._reading)
+                decoded = _decode(sample, self._reading)
             except InputError as error:
-                self._problems += str(error).splitlines()
+                self._survey.problems += str(error).splitlines()
                 continue
-            self._check_palette(sample.id, decoded.palette)
             counts = np.bincount(decoded.mask.ravel(), minlength=256)
+            self._survey.add(sample.id, decoded, counts)
             pixels += counts
             index["ids"].append(sample.id)
             index["classes"].append(np.flatnonzero(counts[:VOID]).tolist())
-            self._value_sets.add(frozenset(np.flatnonzero(counts).tolist()))
-            self._guessed += [sample.id] * decoded.orientation_guessed
             for part in (f"{split}/{sample.id}".encode(errors="replace"), decoded.image, decoded.mask.tobytes()):
                 self._digest.update(part)
             yield number, {"image": decoded.image, "mask": encode_png(decoded.mask)}
         index["pixels"] = pixels[:VOID].tolist()
         if split == SPLITS[-1]:
-            self._finish()
+            self.info.metadata.update(warnings=self._survey.verdict(), digest=self._digest.hexdigest()[:16])
         elif not index["ids"]:  # TFDS would stop at an empty split, before the next one's problems are known.
             list(self._generate_examples(SPLITS[-1]))
 
-    def _finish(self) -> None:
-        if self._problems:
-            raise InputError(
-                f"The data has {len(self._problems)} problems; nothing was changed:{listing(self._problems)}"
-            )
-        self._check_255()
-        self.info.metadata["digest"] = self._digest.hexdigest()[:16]
-        self.info.metadata["warnings"] = [
-            f"{len(self._guessed)} images (such as {self._guessed[0]}) have an EXIF rotation that their masks fit "
-            "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
-            "--mask_orientation=upright, or pass --mask_orientation=stored."
-            for _ in self._guessed[:1]
-        ]
 
-    def _check_palette(self, name: str, palette: Sequence[tuple[Color, int]]) -> None:
-        """An image editor may give each file a palette of its own, and then the indices mean nothing."""
-        for color, value in palette if self._reading.encoding == "auto" else ():
-            first, where = self._painted.setdefault(color, (value, name)) if value != VOID else (value, name)
-            if first != value:
-                self._problems.append(
-                    f"{name}: colour {color} is class {value}, but {first} in {where}; {PALETTE_ADVICE}"
-                )
-
-    def _check_255(self) -> None:
-        """255 is void, unless the masks look black and white."""
-        black_and_white = any(VOID in values and values <= {0, VOID} for values in self._value_sets)
-        if len(self._source.classes) == 2:
-            shown_as_void = any({1, VOID} <= values for values in self._value_sets)
-        else:
-            shown_as_void = any(values - {0, VOID} for values in self._value_sets)
-        if self._reading.encoding == "auto" and black_and_white and not shown_as_void:
-            raise InputError(
-                "Masks hold only the values 0 and 255, so 255 may be class 1 or void. "
-                "Pass --mask_encoding=binary for class 1, or --mask_encoding=index for void."
-            )
+def _decode(sample: Sample, reading: Reading) -> Decoded:
+    decoded = sample.decode(reading)
+    if decoded.image.startswith(b"\xff\xd8"):  # Training reads a JPEG with TensorFlow, which forgives less than Pillow.
+        try:
+            tf.io.decode_jpeg(decoded.image, channels=3, ratio=8)
+        except tf.errors.InvalidArgumentError as error:
+            name = sample.files[0] if sample.files else sample.id
+            raise InputError(f"{name}: is a damaged or incomplete JPEG; restore it, or save it again") from error
+    return decoded
 
 
 def prepare(name: str, source: Source, reading: Reading, cache: Path) -> KdSegmentation:
     """The prepared builder. Its folder is named after the files' stamps, so any change prepares anew."""
     samples = [[(sample.id, [*map(stamp, sample.files)]) for sample in split] for split in (source.train, source.val)]
-    folder = cache / f"{name}-{short_digest([source.version, repr(reading), samples])}"
+    folder = cache / f"{name}-{short_digest([KdSegmentation.VERSION, source.version, repr(reading), samples])}"
+    data, seal = folder / KdSegmentation.name, folder / "seal"
     with _preparing(folder):
+        whole = seal.exists() and seal.read_bytes() == _fingerprint(data).encode()
+        if not whole and data.exists():
+            if seal.exists():
+                log.warning("The cache %s is damaged, and is made again.", folder)
+            shutil.rmtree(data)
         builder = KdSegmentation(source=source, reading=reading, data_dir=folder)
-        if not builder.is_prepared():
+        if not whole:
             log.info("Checking and caching %d images in %s", len(source.train) + len(source.val), folder)
             builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+            write_text(seal, _fingerprint(data))
     return builder
+
+
+def _fingerprint(folder: Path) -> str:
+    files = [path for path in sorted(folder.rglob("[!.]*")) if path.is_file()]
+    return short_digest([(path.name, _digest_of(path, stamp(path))) for path in files])
+
+
+@functools.cache
+def _digest_of(path: Path, stamped: object) -> str:
+    """Reads a file again only if its stamp has changed: an experiment opens one cache for each of its runs."""
+    return file_digest(path)
 
 
 def prepare_cityscapes(archives: Sequence[Path], cache: Path) -> list[tuple[list[str], Any]]:

@@ -5,7 +5,6 @@ import logging
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from kd_incremental.config import DataConfig
 from kd_incremental.data.builder import SPLITS, prepare
 from kd_incremental.data.source import Reading
 from kd_incremental.data.sources import find_source, paper_frequency_order
+from kd_incremental.data.survey import shift_warnings
 from kd_incremental.errors import InputError
 from kd_incremental.scenario import ImageRule
 
@@ -67,10 +67,12 @@ class Dataset:
     """Identifies the content, wherever the files are."""
 
 
-def open_dataset(config: DataConfig, spelling: Sequence[str] = ()) -> Dataset:
+def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False) -> Dataset:
     """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`."""
     source = find_source(config)
-    for split in SPLITS:
+    for warning in source.warnings:
+        log.warning(warning)
+    for split in ["val"] if scoring_only and not config.holdout else SPLITS:
         if not getattr(source, split):
             raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")
     if config.mask_encoding == "binary" and len(source.classes) != 2:
@@ -78,11 +80,11 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = ()) -> Dataset:
     reading = Reading(source.rules, config.mask_encoding, config.mask_orientation)
     builder = prepare(config.dataset, source, reading, config.cache)
     index = builder.info.metadata
-    for warning in [*source.warnings, *index["warnings"]]:
-        log.warning(warning)
-
     names = respell(names_of(source.classes), spelling)
     train, val = (_open_split(builder, split, names) for split in SPLITS)
+    for warning in index["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
+        log.warning(warning)
+
     if config.holdout:
         held = np.array([_is_held_out(name, source.held_out) for name in train.ids])
         train, val = train.take(~held), train.take(held)
@@ -102,9 +104,6 @@ def _open_split(builder: Any, split: str, names: tuple[str, ...]) -> Split:
     holds = np.zeros((len(index["ids"]), len(names)), bool)
     for row, values in zip(holds, index["classes"], strict=True):
         row[values] = True
-    try:
-        records = builder.as_data_source(split, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
-        records[len(holds) - 1]
-    except (OSError, RuntimeError, ValueError, IndexError) as error:
-        raise InputError(f"The cache {Path(builder.data_dir).parents[1]} is damaged ({error}). Delete it.") from error
+    raw = tfds.decode.DeserializeMethod.RAW_BYTES
+    records = builder.as_data_source(split, deserialize_method=raw) if len(holds) else ()
     return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records)

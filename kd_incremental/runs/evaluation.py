@@ -1,5 +1,6 @@
 """Scoring a model on whole images."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.runs.cluster import Cluster
 from kd_incremental.runs.inference import Predictor
 from kd_incremental.scenario import Step, evaluation_rule, label_table
+
+log = logging.getLogger(__name__)
 
 
 def step_of(spec: ModelSpec, data: Dataset) -> Step:
@@ -32,8 +35,16 @@ def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
             "Name the right --dataset and --data_dir."
         )
     images = data.val.select(evaluation_rule(step, eval_images))
+    unknown = f"a class that the model does not know ({', '.join(step.later)})"
     if not len(images):
-        raise InputError("Every image holds a class that the model does not know. Pass --eval_images=all.")
+        raise InputError(f"Every image holds {unknown}. Pass --eval_images=all.")
+    if left_out := len(data.val) - len(images):
+        log.warning(
+            "Leaving out %d of %d images, which hold %s. --eval_images=all scores their other pixels.",
+            left_out,
+            len(data.val),
+            unknown,
+        )
     return images
 
 

@@ -1,5 +1,6 @@
 """Masks and overlays for image files."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -7,11 +8,15 @@ import numpy as np
 from PIL import Image
 
 from kd_incremental.classes import VOID, VOID_COLOR, is_background, voc_color
-from kd_incremental.data.images import IMAGE_SUFFIXES, files_by_stem, read_image
+from kd_incremental.data.images import IMAGE_SUFFIXES, files_by_stem, read_image, skipped_in
 from kd_incremental.errors import InputError, listing
 from kd_incremental.files import atomic, write_text
 from kd_incremental.models.storage import load_model
 from kd_incremental.runs.inference import Predictor
+
+log = logging.getLogger(__name__)
+
+_LEGEND, _HEADING = "legend.txt", "id\tname\tcolor\n"
 
 
 def predict_files(model_file: Path, images: Path, output_dir: Path) -> Iterator[Path]:
@@ -24,7 +29,7 @@ def predict_files(model_file: Path, images: Path, output_dir: Path) -> Iterator[
     palette[ids] = [item.color for item in classes]
     background = [item.id for item in classes if is_background(item.name)]
     legend = "".join(f"{value}\t{name}\t{','.join(map(str, color))}\n" for name, value, color in classes)
-    write_text(output_dir / "legend.txt", f"id\tname\tcolor\n{legend}")
+    write_text(output_dir / _LEGEND, _HEADING + legend)
 
     problems = []
     for file in files:
@@ -47,6 +52,8 @@ def predict_files(model_file: Path, images: Path, output_dir: Path) -> Iterator[
 
 def _list_images(images: Path, output_dir: Path) -> list[Path]:
     files = [images] if images.is_file() else [path for paths in files_by_stem(images).values() for path in paths]
+    for warning in skipped_in(images):
+        log.warning(warning)
     if not files:
         raise InputError(f"--images={images} is neither an image nor a folder with {', '.join(IMAGE_SUFFIXES)} files.")
     if output_dir.resolve() == files[0].parent.resolve():
@@ -56,4 +63,17 @@ def _list_images(images: Path, output_dir: Path) -> list[Path]:
         for name in (f"{file.stem}.png", f"{file.stem}_overlay.png"):
             if (other := writers.setdefault(name.casefold(), file)) != file:
                 raise InputError(f"{other} and {file} would both be written as {name}. Rename one.")
+    _check_replaceable(output_dir, {_LEGEND, *writers})
     return files
+
+
+def _check_replaceable(output_dir: Path, names: set[str]) -> None:
+    """Earlier predictions may be replaced. Other files, such as the true masks, may not."""
+    legend = output_dir / _LEGEND
+    if not output_dir.is_dir() or (legend.is_file() and legend.read_bytes().startswith(_HEADING.encode())):
+        return
+    for path in output_dir.iterdir():
+        if path.name.casefold() in names:
+            raise InputError(
+                f"{path} is not an earlier prediction, and would be replaced. Choose another --output_dir."
+            )

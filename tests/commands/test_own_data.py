@@ -1,6 +1,8 @@
 """Adding classes to a stored model, then predicting with it and exporting it."""
 
 import json
+import os
+import shutil
 
 import numpy as np
 import pytest
@@ -85,6 +87,32 @@ def test_predict_writes_the_data_sets_ids(tmp_path, capsys):
     assert "could overwrite" in refusal(predict, [*flags, f"--output_dir={images}"], capsys)
     (images / "broken.png").rename(images / "a dog_overlay.jpg")
     assert "would both be written" in refusal(predict, [*flags, f"--output_dir={out}"], capsys)
+
+
+def test_predict_replaces_only_its_own_files(tmp_path, capsys):
+    data = write_folder(tmp_path, copies=1)
+    truth, flags = (data / "val/masks/1_0.png").read_bytes(), [f"--model={BASE}", f"--images={data}/val/images"]
+    assert "not an earlier prediction" in refusal(predict, [*flags, f"--output_dir={data}/val/masks"], capsys)
+    assert (data / "val/masks/1_0.png").read_bytes() == truth
+    (data / "val/images/more").mkdir()
+    assert [predict.main([*flags, f"--output_dir={data}/out"]) for _ in range(2)] == [0, 0]
+    assert "skipping more/" in capsys.readouterr().err
+
+
+def test_evaluate_needs_no_training_images_and_says_what_it_leaves_out(tmp_path, capsys):
+    data = write_folder(tmp_path / "data", ("background", "cat", "dogs"))
+    shutil.rmtree(data / "train")
+    assert evaluate.main([f"--model={BASE}", f"--data_dir={data}", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["eval_images"] == 3
+    assert "Leaving out 3 of 6 images, which hold a class that the model does not know (dogs)" in err
+    assert "Found no train images" in refusal(train, quick_flags(data, tmp_path / "run"), capsys)
+
+
+def test_a_folder_whose_name_is_not_utf_8(tmp_path):
+    data = write_folder(tmp_path / os.fsdecode(b"donn\xe9es"), ("background", "owl"))
+    assert train.main(quick_flags(data, tmp_path / "run", base=BASE, scenario=None)) == 0
+    assert evaluate.main([f"--model={tmp_path}/run/step_1"]) == 0
 
 
 def test_an_export_runs_without_this_package(tmp_path, capsys):

@@ -8,7 +8,7 @@ from PIL import Image
 from kd_incremental.config import DataConfig
 from kd_incremental.data.dataset import open_dataset
 from kd_incremental.errors import InputError
-from tests.helpers import block_mask, finish, start_python, with_palette, write_folder, write_pair
+from tests.helpers import PALETTE, block_mask, finish, start_python, with_palette, write_folder, write_pair
 
 
 def opened(folder, **settings):
@@ -96,12 +96,23 @@ def test_holdout_is_a_fixed_part_of_the_training_images(tmp_path):
     assert 3 <= len(held.val) <= 9
 
 
-def test_a_damaged_cache_is_named(tmp_path):
-    folder, cache = write_folder(tmp_path / "data"), tmp_path / "cache"
-    opened(folder, cache_dir=str(cache))
-    next(cache.rglob("*train.array_record*")).write_bytes(b"cut")
-    with pytest.raises(InputError, match=r"is damaged.*Delete it"):
-        opened(folder, cache_dir=str(cache))
+def test_a_damaged_cache_is_made_again(tmp_path, caplog):
+    folder, cache = write_folder(tmp_path / "data", copies=1), tmp_path / "cache"
+
+    def records():
+        train = opened(folder, cache_dir=str(cache)).train
+        return [train.record(number) for number in range(len(train))]
+
+    whole = records()
+    for pattern, damage in (
+        ("*train.array_record*", lambda path: path.write_bytes(path.read_bytes().replace(b"PNG", b"PNH"))),
+        ("dataset_info.json", lambda path: path.write_bytes(b"")),
+        ("metadata.json", lambda path: path.unlink()),
+    ):
+        caplog.clear()
+        damage(next(cache.rglob(pattern)))
+        assert records() == whole
+        assert "is damaged" in caplog.text
 
 
 def test_two_processes_prepare_one_cache(tmp_path):
@@ -118,3 +129,31 @@ def test_palettes_that_differ_from_file_to_file_need_the_flag(tmp_path):
     with pytest.raises(InputError, match=r"2_0: colour \(9, 200, 9\) is class 2, but 1 in 1_0"):
         opened(folder)
     assert len(opened(folder, mask_encoding="index").train) == 9
+    with_palette(block_mask(1) % 255, colors[::2]).save(folder / "train/masks/2_0.png")
+    with pytest.raises(InputError, match=r"2_0: value 1 is \(200, 9, 9\), but \(9, 200, 9\) in 1_0"):
+        opened(folder)
+    with_palette(block_mask(1), PALETTE).save(folder / "train/masks/2_0.png")  # The class's own colour agrees.
+    assert len(opened(folder).train) == 9
+
+
+def test_a_jpeg_that_only_pillow_reads_is_refused_before_training(tmp_path):
+    folder = write_folder(tmp_path, copies=1)
+    (folder / "train/images/1_0.png").unlink()
+    path = folder / "train/images/1_0.jpg"
+    Image.fromarray(np.random.default_rng(0).integers(0, 255, (24, 32, 3), np.uint8)).save(path)
+    path.write_bytes(path.read_bytes()[:-100] + bytes(2000))
+    with pytest.raises(InputError, match=r"1_0\.jpg: is a damaged or incomplete JPEG"):
+        opened(folder)
+
+
+def test_skipped_files_and_a_shifted_class_list_get_a_warning(tmp_path, caplog):
+    folder = write_folder(tmp_path, copies=1)
+    (folder / "train/images/Thumbs.db").touch()
+    opened(folder)
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+    (folder / "train/images/batch2").mkdir()
+    (folder / "train/images/a.heic").touch()
+    (folder / "classes.txt").write_text("Name\nbackground\ncat\ndog\nbird\n")
+    opened(folder)
+    assert "skipping a.heic, batch2/" in caplog.text
+    assert "no mask holds the last, 'bird'" in caplog.text

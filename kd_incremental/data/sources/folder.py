@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kd_incremental.classes import Class
+from kd_incremental.data.images import IMAGE_SUFFIXES, skipped_in
 from kd_incremental.data.lists import read_classes
+from kd_incremental.data.mask_files import MASK_SUFFIXES
 from kd_incremental.data.source import Source, color_rules, pair_up, require
 
 _LAYOUT = "--dataset=folder needs classes.txt and {train,val}/{images,masks}/ in --data_dir."
@@ -22,4 +24,10 @@ def source(roots: Sequence[Path], cache: Path) -> Source:
     root = _root(roots)
     found, colored = read_classes(root / "classes.txt")
     train, val = (pair_up(root / split / "images", root / split / "masks") for split in ("train", "val"))
-    return Source(found, train, val, color_rules(found, colored))
+    skipped = [
+        warning
+        for split in ("train", "val")
+        for kind, suffixes in (("images", IMAGE_SUFFIXES), ("masks", MASK_SUFFIXES))
+        for warning in skipped_in(root / split / kind, suffixes)
+    ]
+    return Source(found, train, val, color_rules(found, colored), warnings=skipped)
