@@ -17,7 +17,9 @@ def miou_over_steps(histories: Histories, joint: Metrics | None) -> Figure:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     panels = {"miou": "All classes so far", "miou_old": "Classes of step 0", "miou_new": "Later classes"}
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
+    shades = matplotlib.colormaps["tab20"]  # The usual ten colours, then their light versions: Table 1 has twelve rows.
     for panel, (key, title) in zip(axes, panels.items(), strict=True):
+        panel.set_prop_cycle(color=[shades(place) for place in (*range(0, 20, 2), *range(1, 20, 2))])
         for number, (label, seeds) in enumerate(histories.items()):
             values = np.array([[step[key] for step in history] for history in seeds], float)
             counts, marker = [len(step["classes"]) for step in seeds[0]], "osD^vP*X<>hp"[number % 12]

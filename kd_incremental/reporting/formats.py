@@ -91,7 +91,7 @@ def as_latex(table: FilledTable) -> str:
             r"\usepackage{graphicx}",
             r"\pagestyle{empty}",
             r"\begin{document}",
-            rf"\noindent{escape(table.caption)}",
+            rf"\raggedright{escape(table.caption)}",
             r"\begin{center}",
             rf"\begin{{tabular}}{{{'l' * labels}{'r' * len(table.columns)}}}",
             r"\hline",
