@@ -143,9 +143,9 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     dataset = given.get("dataset", "shapes")
     from_base = _settings_of_base(given) if given.get("base") and read_base else {}
     preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
-    scenario = None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset]
+    scenario = given.get("scenario", None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset])
     losses = _losses(given.get("loss", ("cls_t",)))
-    defaults = {"scenario": scenario, **PRESETS[preset].settings_for(losses, given.get("freeze", "none"))}
+    defaults = {"scenario": scenario, **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario)}
     values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
     values["lambda_d"] = _lambdas(values)
     if "mib" in values["loss"]:

@@ -13,22 +13,26 @@ class Preset:
     """lambda_D of each loss."""
     tuned: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
     """What differs for a (loss, freeze) pair. `first_two` takes the values of `none`."""
+    rates: dict[str | None, dict[tuple[str, str], float]] = field(default_factory=dict)
+    """The incremental rates that differ in one scenario."""
 
-    def settings_for(self, losses: tuple[str, ...], freeze: str) -> dict[str, Any]:
+    def settings_for(self, losses: tuple[str, ...], freeze: str, scenario: str | None) -> dict[str, Any]:
         """A combination of losses takes the first one's rate."""
         settings = dict(self.settings)
         for loss in reversed(losses or ("none",)):
-            settings |= self._tuned(loss, freeze)
+            settings |= self._tuned(loss, freeze, scenario)
         settings.pop("lambda_d", None)
         return settings
 
     def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
         if loss == "mib" and scenario == "15-1":  # As in Cermelli et al.
             return 100.0
-        return self._tuned(loss, freeze).get("lambda_d", self.lambdas[loss])
+        return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas[loss])
 
-    def _tuned(self, loss: str, freeze: str) -> dict[str, Any]:
-        return self.tuned.get((loss, "encoder" if freeze == "encoder" else "none"), {})
+    def _tuned(self, loss: str, freeze: str, scenario: str | None) -> dict[str, Any]:
+        method = (loss, "encoder" if freeze == "encoder" else "none")
+        rate = self.rates.get(scenario, {}).get(method)
+        return self.tuned.get(method, {}) | ({"incremental_lr": rate} if rate else {})
 
 
 _LAMBDAS = {"cls": 1.0, "cls_t": 4.0, "enc": 10.0, "dec": 10.0, "spkd": 10.0, "spkd_avg": 10.0, "mib": 10.0}
@@ -78,6 +82,8 @@ PRESETS = {
             ("spkd_avg", "none"): {"incremental_lr": 3e-5},
             ("mib", "none"): {"incremental_lr": 3e-4},  # From experiments/msrc_background_tuning.py.
         },
+        # The best of experiments/msrc_15_1_tuning.py, where it is another.
+        {"15-1": {("cls_t", "none"): 3e-5, ("cls_t", "encoder"): 3e-5, ("enc", "none"): 1e-4, ("dec", "none"): 3e-5}},
     ),
     "tiny": Preset(
         {

@@ -18,6 +18,16 @@ def test_mib_defaults():
     assert [(config.lambda_d, config.head) for config in configs] == [((10,), "grow"), ((100,), "grow")]
 
 
+def test_a_rate_tuned_for_one_scenario_serves_there_only_and_gives_way_to_a_flag():
+    def tuned(**given):
+        config = make_config(dataset="msrc", preset="small", loss=("cls_t",), freeze="encoder", **given)
+        return config.incremental_lr, config.lambda_d, config.temperature
+
+    assert tuned(scenario="15-5") == (3e-4, (1,), 1)
+    assert tuned(scenario="15-1") == (3e-5, (1,), 1)
+    assert tuned(scenario="15-1", incremental_lr=0.5) == (0.5, (1,), 1)
+
+
 def test_a_runs_name_follows_the_settings_that_matter():
     name = make_config(loss=("enc",)).name
     assert make_config(loss=("enc",), checkpoint_every=3, temperature=9).name == name
