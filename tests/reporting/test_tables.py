@@ -20,7 +20,8 @@ from kd_incremental.reporting.table import FilledTable, Row, Value, fill
 from kd_incremental.runs.folder import RunFolder
 from tests.helpers import ROOT
 
-PAPER = sorted(path for pattern in ("voc_*.py", "msrc_[0-9]*.py") for path in (ROOT / "experiments").glob(pattern))
+_MAKE_PAPER = subprocess.check_output(["make", "--dry-run", "paper", "PYTHON=python"], cwd=ROOT, text=True)
+PAPER = [ROOT / word for word in _MAKE_PAPER.split() if word.startswith("experiments/")]
 FULL_VOC = {"train": 10582, "val": 1449}
 HOSTILE = ["=1+1", "<b>x</b>", "a|b", r"\input{x} 50% $_^&#~", "[é] 猫", "*a* _b_"]
 
