@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 COCO_CHECKPOINT = "checkpoints/deeplab_resnet_init.ckpt"
+# Settings by (loss, freeze) pair.
+ByMethod = dict[tuple[str, str], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -11,10 +13,10 @@ class Preset:
     settings: dict[str, Any]
     lambdas: dict[str, float]
     """lambda_D of each loss."""
-    tuned: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
+    tuned: ByMethod = field(default_factory=dict)
     """What differs for a (loss, freeze) pair. `first_two` takes the values of `none`."""
-    rates: dict[str | None, dict[tuple[str, str], float]] = field(default_factory=dict)
-    """The incremental rates that differ in one scenario."""
+    by_scenario: dict[str | None, ByMethod] = field(default_factory=dict)
+    """What differs from `tuned` in one scenario."""
 
     def settings_for(self, losses: tuple[str, ...], freeze: str, scenario: str | None) -> dict[str, Any]:
         """A combination of losses takes the first one's rate."""
@@ -25,17 +27,15 @@ class Preset:
         return settings
 
     def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
-        if loss == "mib" and scenario == "15-1":  # As in Cermelli et al.
-            return 100.0
         return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas[loss])
 
     def _tuned(self, loss: str, freeze: str, scenario: str | None) -> dict[str, Any]:
         method = (loss, "encoder" if freeze == "encoder" else "none")
-        rate = self.rates.get(scenario, {}).get(method)
-        return self.tuned.get(method, {}) | ({"incremental_lr": rate} if rate else {})
+        return self.tuned.get(method, {}) | self.by_scenario.get(scenario, {}).get(method, {})
 
 
 _LAMBDAS = {"cls": 1.0, "cls_t": 4.0, "enc": 10.0, "dec": 10.0, "spkd": 10.0, "spkd_avg": 10.0, "mib": 10.0}
+_MIB_15_1: ByMethod = {("mib", freeze): {"lambda_d": 100.0} for freeze in ("none", "encoder")}  # As in Cermelli et al.
 
 PRESETS = {
     "paper": Preset(
@@ -54,6 +54,7 @@ PRESETS = {
             "checkpoint_every": 500,
         },
         _LAMBDAS | {"enc": 50.0},
+        by_scenario={"15-1": _MIB_15_1},
     ),
     "small": Preset(
         {
@@ -82,8 +83,16 @@ PRESETS = {
             ("spkd_avg", "none"): {"incremental_lr": 3e-5},
             ("mib", "none"): {"incremental_lr": 3e-4},  # From experiments/msrc_background_tuning.py.
         },
-        # The best of experiments/msrc_15_1_tuning.py, where it is another.
-        {"15-1": {("cls_t", "none"): 3e-5, ("cls_t", "encoder"): 3e-5, ("enc", "none"): 1e-4, ("dec", "none"): 3e-5}},
+        by_scenario={
+            "15-1": {
+                **_MIB_15_1,
+                # The best of experiments/msrc_15_1_tuning.py, where it is another.
+                ("cls_t", "none"): {"incremental_lr": 3e-5},
+                ("cls_t", "encoder"): {"incremental_lr": 3e-5},
+                ("enc", "none"): {"incremental_lr": 1e-4},
+                ("dec", "none"): {"incremental_lr": 3e-5},
+            }
+        },
     ),
     "tiny": Preset(
         {
@@ -106,6 +115,7 @@ PRESETS = {
             ("none", "none"): {"incremental_lr": 1e-4},
             ("cls_t", "encoder"): {"incremental_lr": 3e-3, "lambda_d": 2.0, "distill_pixels": "all"},
         },
+        by_scenario={"15-1": _MIB_15_1},
     ),
 }
 
