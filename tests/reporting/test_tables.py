@@ -20,10 +20,15 @@ from kd_incremental.reporting.table import FilledTable, Row, Value, fill
 from kd_incremental.runs.folder import RunFolder
 from tests.helpers import ROOT
 
-_MAKE_PAPER = subprocess.check_output(["make", "--dry-run", "paper", "PYTHON=python"], cwd=ROOT, text=True)
-PAPER = [ROOT / word for word in _MAKE_PAPER.split() if word.startswith("experiments/")]
 FULL_VOC = {"train": 10582, "val": 1449}
 HOSTILE = ["=1+1", "<b>x</b>", "a|b", r"\input{x} 50% $_^&#~", "[é] 猫", "*a* _b_"]
+
+
+@pytest.fixture(scope="module")
+def paper():
+    """The experiments that `make paper` runs."""
+    command = subprocess.check_output(["make", "--dry-run", "paper", "PYTHON=python"], cwd=ROOT, text=True)
+    return [ROOT / word for word in command.split() if word.startswith("experiments/")]
 
 
 def filled(folder, experiment, number, score, images=FULL_VOC, seeds=(), **given):
@@ -44,9 +49,9 @@ def column(table, heading):
     return {(row.label, row.source): row.values[table.columns.index(heading)].text() for row in table.rows}
 
 
-def test_every_cell_of_all_29_tables_has_its_published_number(tmp_path):
+def test_every_cell_of_all_29_tables_has_its_published_number(paper, tmp_path):
     tables = [
-        table for manifest in Schedule(PAPER, Configs({}, tmp_path)).manifests.values() for table in manifest["tables"]
+        table for manifest in Schedule(paper, Configs({}, tmp_path)).manifests.values() for table in manifest["tables"]
     ]
     assert sorted(table["number"] for table in tables) == sorted(
         [*map(str, range(1, 19)), *(f"S{n}" for n in range(1, 12))]
@@ -56,8 +61,8 @@ def test_every_cell_of_all_29_tables_has_its_published_number(tmp_path):
         assert ours == {label: list(numbers) for label, numbers in table["published"].items()}, table["number"]
 
 
-def test_each_first_model_is_trained_once(tmp_path):
-    jobs = Schedule(PAPER, Configs({}, tmp_path, seeds=(0, 1))).jobs()
+def test_each_first_model_is_trained_once(paper, tmp_path):
+    jobs = Schedule(paper, Configs({}, tmp_path, seeds=(0, 1))).jobs()
     firsts = [job.config for job in jobs if not job.config.base]
     # VOC: 19, 15 and 10 classes in two orders, and joint; 19, 10 and joint from ImageNet. MSRC-v2: 19, 15 and joint.
     assert len(firsts) == 7 + 3 + 3
