@@ -1,0 +1,54 @@
+"""A program written against release 868c70d keeps working: its flags, names, arguments and defaults."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import kd_incremental as kd
+from kd_incremental.config import make_config
+from kd_incremental.experiment import design
+from kd_incremental.runs.folder import RunFolder
+from tests.release.record import RECORDED, flags_of, parameters_of, resolve
+
+OFFERED = json.loads((RECORDED / "offered.json").read_text())
+
+
+@pytest.mark.parametrize("command", OFFERED["flags"])
+def test_every_flag_and_choice_is_still_there(command):
+    now = flags_of(command)
+    for name, choices in OFFERED["flags"][command].items():
+        assert set(choices) <= set(now[name]), name
+
+
+@pytest.mark.parametrize("name", OFFERED["signatures"])
+def test_every_call_still_binds_as_it_did(name):
+    def split(parameters):
+        placed = [entry for entry in parameters if entry[1] == "POSITIONAL_OR_KEYWORD"]
+        return placed, [entry for entry in parameters if entry not in placed]
+
+    released, now = OFFERED["signatures"][name], parameters_of(resolve(name))
+    assert split(now)[0][: len(split(released)[0])] == split(released)[0]
+    assert [entry for entry in split(released)[1] if entry not in now] == []
+    assert [entry for entry in now if entry not in released and entry[2] == "required"] == []
+
+
+def test_the_public_names_and_the_rows_of_experiments():
+    names = {name.split(":")[1] for name in OFFERED["signatures"] if name.startswith("kd_incremental:")}
+    assert {name for name in names if "." not in name} | {"InputError"} <= set(kd.__all__)
+    assert issubclass(kd.InputError, ValueError)
+    for name, rows in OFFERED["rows"].items():
+        value = getattr(design, name)
+        now = [[row.name, row.label, row.settings] for row in (value if isinstance(value, tuple) else [value])]
+        assert json.loads(json.dumps(now)) == rows
+
+
+def test_the_same_flags_give_the_same_settings_and_folder(tmp_path):
+    entries = [json.loads(line) for line in (RECORDED / "configs.jsonl").read_text().splitlines()]
+    for number, (given, name, differences) in enumerate(entries):
+        config = make_config(**{key: tuple(v) if isinstance(v, list) else v for key, v in given.items()})
+        folder = RunFolder(tmp_path / str(number))
+        folder.claim(config, {}, [], {}, write=True)
+        now = folder.read_config()["settings"] | {"pretrained": Path(config.pretrained).name}
+        released = entries[0][2] | differences
+        assert (config.name, {key: now[key] for key in released}) == (name, released)
