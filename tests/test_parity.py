@@ -18,14 +18,15 @@ from kd_incremental.model_file import ModelSpec
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.weights import read_pretrained, tf1
 from kd_incremental.runs.loop import trace_update
-from tests.helpers import relative_error
+from tests.helpers import ROOT, relative_error
 
+RECORDINGS = ROOT / "tests/fixtures/parity"
 OUTPUTS, LOSSES, CHANGES = 1e-4, 1e-4, 1e-2
 
 
 @pytest.fixture(scope="module")
-def seeded(reference):
-    module = runpy.run_path(str(reference / "parity/seeded.py"))
+def seeded():
+    module = runpy.run_path(str(RECORDINGS / "seeded.py"))
     return SimpleNamespace(
         batch=module["batch"],
         names=list(module["SHAPES"]),
@@ -53,8 +54,8 @@ def tensors_of(model):
     return tensors
 
 
-def assert_forward(model, seeded, reference):
-    recorded = np.load(reference / "parity/forward.npz")
+def assert_forward(model, seeded):
+    recorded = np.load(RECORDINGS / "forward.npz")
     for height, width in ((97, 97), (210, 236)):
         features = model.features(tf.constant(seeded.batch(1, 1, height, width)[0]))
         ours = {
@@ -66,20 +67,20 @@ def assert_forward(model, seeded, reference):
             assert relative_error(np.squeeze(value), np.squeeze(recorded[f"{height}x{width}/{name}"])) < OUTPUTS, name
 
 
-def test_forward(seeded, reference):
+def test_forward(seeded):
     model = paper_model(seeded.weights(1), (21,))
     assert {name: value.shape for name, value in tensors_of(model).items()} == {
         name: value.shape for name, value in seeded.weights(1).items()
     }
-    assert_forward(model, seeded, reference)
+    assert_forward(model, seeded)
 
 
-def test_convert_of_a_v1_checkpoint(seeded, reference, tmp_path):
+def test_convert_of_a_v1_checkpoint(seeded, tmp_path):
     weights, checkpoint = seeded.weights(1), tmp_path / "model.ckpt"
     tf.raw_ops.Save(filename=str(checkpoint), tensor_names=list(weights), data=list(weights.values()))
     assert convert.main([f"--source={checkpoint}", f"--output={tmp_path}/rgb.keras"]) == 0
     model = kd.load_model(tmp_path / "rgb.keras")
-    assert_forward(model, seeded, reference)
+    assert_forward(model, seeded)
     assert model.class_names[20] == "tvmonitor"
     assert read_pretrained(str(checkpoint), "resnet101").style == "original"
 
@@ -92,8 +93,8 @@ def test_convert_of_a_v1_checkpoint(seeded, reference, tmp_path):
     ("recording", "loss", "frozen"),
     [("finetune", "none", False), ("cls", "cls", False), ("enc", "enc", False), ("frozen_cls", "cls", True)],
 )
-def test_three_updates(seeded, reference, recording, loss, frozen):
-    recorded = np.load(reference / f"parity/{recording}.npz")
+def test_three_updates(seeded, recording, loss, frozen):
+    recorded = np.load(RECORDINGS / f"{recording}.npz")
     taught, start = seeded.teacher_and_student(1)
     if frozen:
         start = {name: (start if name.startswith("fc1") else taught)[name] for name in start}
