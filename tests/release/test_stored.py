@@ -10,6 +10,8 @@ from kd_incremental import report, reproduce, train
 from tests.helpers import relative_error, weights_of, write_folder
 from tests.release.record import DEMO, EXPERIMENT, INTERRUPTED, LOSSES, QUICK, RECORDED, SAMPLE
 
+ENCODER_SAMPLES = 1025
+
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
@@ -27,7 +29,8 @@ def assert_recorded(name, first, last):
     ours = [weights_of(Path(step))[SAMPLE] for step in (first, last)]
     theirs = [np.load("weights.npz")[f"{name}/{step}"] for step in (0, 1)]
     assert relative_error(ours[1], theirs[1]) < 1e-5
-    assert relative_error(ours[1] - ours[0], theirs[1] - theirs[0]) < 1e-3
+    shared = slice(None if len(ours[0]) == len(ours[1]) else ENCODER_SAMPLES)  # A growing head shifts the rest.
+    assert relative_error(*(last[shared] - first[shared] for first, last in (ours, theirs))) < 1e-3
 
 
 @pytest.mark.parametrize("loss", LOSSES)
