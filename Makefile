@@ -17,7 +17,7 @@ endif
 PAPER := voc-19-1 voc-15-5 voc-10-10 voc-10-5 voc-15-1 voc-10-1 voc-frequency voc-labeling voc-pretraining \
          voc-multilayer msrc-19-1 msrc-15-5 msrc-15-1
 TUNING := msrc-tuning msrc-15-1-tuning
-files = $(foreach name,$(1),experiments/$(subst -,_,$(name)).py)
+files = $(foreach name,$(1),$(wildcard $(foreach place,. extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
 REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
 MERGED = $(OUTPUT_DIR)/data/msrc_background
@@ -29,11 +29,11 @@ help:
 	@printf '  %-23s %s\n' \
 	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
 	  test "Run the tests." \
-	  lint "Run ruff and mypy." \
+	  lint "Run ruff and mypy, and check the directions of imports." \
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
 	@for name in demo $(PAPER) msrc-background $(TUNING) msrc-background-tuning demo-tuning; do \
-	  printf '  %-23s %s\n' $$name "$$(sed -n '1s/"""//p' experiments/$$(echo $$name | tr - _).py)"; \
+	  printf '  %-23s %s\n' $$name "$$(sed -n '1s/"""//p' $$(find experiments -name "$$(echo $$name | tr - _).py"))"; \
 	done
 
 install: $(ENV)
@@ -55,6 +55,7 @@ lint: $(ENV)
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	$(PYTHON) -c "from importlinter.cli import lint_imports_command as main; main()" --no-cache
 
 benchmark: $(ENV)
 	$(PYTHON) -m kd_incremental.benchmark $(FLAGS)
@@ -66,5 +67,5 @@ paper: $(ENV)
 	$(REPRODUCE) $(call files,$(PAPER)) $(DATA) $(FLAGS)
 
 msrc-background msrc-background-tuning: $(ENV)
-	test -f "$(MERGED)/classes.txt" || $(PYTHON) experiments/make_msrc_background.py "$(MERGED)" $(if $(DATA_DIR),"$(DATA_DIR)")
+	test -f "$(MERGED)/classes.txt" || $(PYTHON) experiments/data/make_msrc_background.py "$(MERGED)" $(if $(DATA_DIR),"$(DATA_DIR)")
 	$(REPRODUCE) $(call files,$@) --data_dir="$(MERGED)" $(FLAGS)

@@ -36,6 +36,7 @@ setup(
         "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}"],
         "dev": [
             "hypothesis>=6.177,<7",
+            "import-linter>=2.5,<3",
             "mypy>=2.5,<2.6",
             "pytest>=9.2,<10",
             "pytest-xdist>=3.9,<4",

@@ -1,7 +1,8 @@
 """Incremental semantic segmentation by knowledge distillation (Michieli and Zanuttigh, 2021).
 
-The names in `__all__` are the public Python API; every submodule is internal. They are imported on
-first use, so that a command can answer `--help` without loading TensorFlow.
+The names in `__all__` are the public Python API, with `experiment.design` and `experiment.tables` for experiment
+files; every other submodule is internal. They are imported on first use, so that a command can answer `--help`
+without loading TensorFlow.
 """
 
 import importlib
@@ -11,13 +12,13 @@ __version__ = "0.1.0"
 
 _PUBLIC = {
     "Distiller": "distillation.distiller",
-    "FeatureLoss": "distillation.losses.feature",
-    "InputError": "errors",
-    "Loss": "distillation.losses.base",
-    "MiBLoss": "distillation.losses.mib",
-    "OutputLoss": "distillation.losses.output",
-    "SimilarityLoss": "distillation.losses.similarity",
-    "load_model": "models.storage",
+    "FeatureLoss": "methods.feature",
+    "InputError": "core.errors",
+    "Loss": "distillation.loss",
+    "MiBLoss": "methods.later.mib",
+    "OutputLoss": "methods.output",
+    "SimilarityLoss": "methods.similarity",
+    "load_model": "models.keras_file",
     "wrap": "models.wrapped",
 }
 __all__ = list(_PUBLIC)

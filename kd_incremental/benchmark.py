@@ -10,8 +10,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.errors import InputError
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.devices.startup import start_tensorflow
 
 
 def _benchmark(given: dict[str, Any]) -> None:
@@ -20,7 +21,7 @@ def _benchmark(given: dict[str, Any]) -> None:
     if rounds < 1 or crop_size < 17 or set(chosen) - {"updates", "pipeline", "small", "limits"}:
         raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
     start_tensorflow()
-    from kd_incremental.benchmarks import inputs, updates
+    from kd_incremental.measuring import inputs, updates
 
     suites = {
         "updates": lambda: updates.measure_updates(rounds, crop_size),

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.errors import InputError
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.devices.startup import start_tensorflow
 
 
 def _convert(given: dict[str, Any]) -> None:
@@ -17,8 +18,8 @@ def _convert(given: dict[str, Any]) -> None:
     if output.suffix != ".keras" or output.exists():
         raise InputError(f"--output={output} must be a new file whose name ends in .keras.")
     start_tensorflow()
-    from kd_incremental.models.storage import save_model
-    from kd_incremental.runs.conversion import convert_checkpoint
+    from kd_incremental.inference.conversion import convert_checkpoint
+    from kd_incremental.models.keras_file import save_model
 
     model = convert_checkpoint(Path(given["source"]), given.get("channel_order") == "bgr", given.get("classes"))
     save_model(model, output)

@@ -12,12 +12,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.config import DataConfig
-from kd_incremental.errors import InputError
-from kd_incremental.model_file import find_model, read_spec
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import scores_table
-from kd_incremental.runs.folder import RunFolder
+from kd_incremental.settings.config import DataConfig
+from kd_incremental.training.folder import RunFolder
 
 
 def _evaluate(given: dict[str, Any]) -> None:
@@ -34,9 +35,9 @@ def _evaluate(given: dict[str, Any]) -> None:
         raise InputError(f"{file} is not in a run folder, so name the data: --dataset and --data_dir.")
     config = DataConfig(**given)
     start_tensorflow()
-    from kd_incremental.data.dataset import open_dataset
-    from kd_incremental.models.storage import load_model
-    from kd_incremental.runs.evaluation import evaluate, images_for
+    from kd_incremental.feeding.dataset import open_dataset
+    from kd_incremental.inference.scoring import evaluate, images_for
+    from kd_incremental.models.keras_file import load_model
 
     data = open_dataset(config, spec.class_names, scoring_only=True)
     metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.errors import InputError
-from kd_incremental.model_file import find_model
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import find_model
+from kd_incremental.devices.startup import start_tensorflow
 
 
 def _export(given: dict[str, Any]) -> None:
@@ -20,8 +21,8 @@ def _export(given: dict[str, Any]) -> None:
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"--output={output} exists already. Delete it, or name a new folder.")
     start_tensorflow()
-    from kd_incremental.models.saved_model import write_saved_model
-    from kd_incremental.models.storage import load_model
+    from kd_incremental.inference.saved_model import write_saved_model
+    from kd_incremental.models.keras_file import load_model
 
     write_saved_model(load_model(file), output)
     print(output)

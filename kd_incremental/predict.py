@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.model_file import find_model
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.model_spec import find_model
+from kd_incremental.devices.startup import start_tensorflow
 
 _FLAGS = ("model", "images", "output_dir")
 
@@ -17,7 +18,7 @@ _FLAGS = ("model", "images", "output_dir")
 def _predict(given: dict[str, Any]) -> None:
     file = find_model(given["model"])
     start_tensorflow()
-    from kd_incremental.runs.prediction import predict_files
+    from kd_incremental.inference.overlays import predict_files
 
     for path in predict_files(file, Path(given["images"]), Path(given["output_dir"])):
         print(path)

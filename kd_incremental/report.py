@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.errors import InputError
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.devices.startup import start_tensorflow
 
 
 def _report(given: dict[str, Any]) -> None:
@@ -19,7 +20,7 @@ def _report(given: dict[str, Any]) -> None:
     if not runs.is_dir():
         raise InputError(f"--runs={runs} is not a folder.")
     start_tensorflow()
-    from kd_incremental.reporting.report import write_report
+    from kd_incremental.reporting.page import write_report
 
     print(write_report(runs, Path(given.get("output_dir", runs / "report"))), end="")
 

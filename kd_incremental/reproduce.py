@@ -13,13 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.errors import InputError
-from kd_incremental.experiment.configs import Configs
-from kd_incremental.experiment.manifest import Job, Schedule
+from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
+from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
-from kd_incremental.runs import estimate
-from kd_incremental.runs.folder import RunFolder
+from kd_incremental.reproduction.schedule import Job, Schedule
+from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.training import estimate
+from kd_incremental.training.folder import RunFolder
 
 log = logging.getLogger("kd_incremental")
 
@@ -49,7 +50,7 @@ def _reproduce(given: dict[str, Any]) -> None:
         print(aligned([["run", "method", "state", "tables", "updates"], *rows], left=4))
         return
     start_tensorflow()
-    from kd_incremental.runs.batch import run_experiments
+    from kd_incremental.reproduction.runner import run_experiments
 
     print(run_experiments(jobs, schedule.manifests, output_dir), end="")
 

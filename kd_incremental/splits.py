@@ -9,16 +9,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.config import make_config
+from kd_incremental.cli.command import run_command
+from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
+from kd_incremental.settings.config import make_config
 
 
 def _splits(given: dict[str, Any]) -> None:
     as_json = given.pop("json", False)
     config = make_config(**given)
     start_tensorflow()
-    from kd_incremental.runs.plan import make_plan
+    from kd_incremental.training.plan import make_plan
 
     steps = make_plan(config).steps
     if as_json:

@@ -13,24 +13,26 @@ from collections.abc import Sequence
 from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command, start_tensorflow
-from kd_incremental.config import LOSS_SETTINGS, make_config
+from kd_incremental.cli.command import run_command
+from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.methods import SETTINGS
 from kd_incremental.reporting.console import scores_table
+from kd_incremental.settings.config import make_config
 
 log = logging.getLogger("kd_incremental")
 
 
 def _train(given: dict[str, Any]) -> None:
     config = make_config(**given)
-    for name in (*LOSS_SETTINGS, "incremental_lr", "freeze"):
-        if given.get(name, getattr(config, name)) != getattr(config, name):
+    for name in (*SETTINGS, "incremental_lr", "freeze"):
+        if name in given and given[name] != config.flat()[name]:
             log.warning("--%s has no effect with this --loss and --scenario.", name)
     if config.base and given.get("pretrained", "none") != "none":
         log.warning("--pretrained has no effect with --base, which brings its own weights.")
     if config.dataset == "shapes":
         log.info("This is the demo, on shapes drawn in code. --dataset names real data.")
     start_tensorflow()
-    from kd_incremental.runs.run import run
+    from kd_incremental.training.steps import run
 
     print(scores_table({f"step {index}": metrics for index, metrics in run(config).items()}))
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kd_incremental.cli.command import start_tensorflow
+from kd_incremental.devices.startup import start_tensorflow
 
 os.environ["CUDA_VISIBLE_DEVICES"] = ""  # The tests promise bit-identical results, which holds on the CPU.
 os.environ.pop("TF_CONFIG", None)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from kd_incremental.classes import VOID_COLOR, numbered, voc_color
-from kd_incremental.data.sources import msrc
-from kd_incremental.model_file import ModelSpec
+from kd_incremental.core.classes import VOID_COLOR, numbered, voc_color
+from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.models.deeplab import DeepLab
-from kd_incremental.models.storage import load_model
+from kd_incremental.models.keras_file import load_model
+from kd_incremental.reading.datasets import msrc
 
 ROOT = Path(__file__).parents[1]
 PALETTE = np.array([*map(voc_color, range(255)), VOID_COLOR], np.uint8)

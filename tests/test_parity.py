@@ -10,14 +10,14 @@ import tensorflow as tf
 
 import kd_incremental as kd
 from kd_incremental import convert
-from kd_incremental.config import make_config
-from kd_incremental.data.sources.voc import CLASSES
-from kd_incremental.distillation.methods import freeze, make_losses
+from kd_incremental.core.model_spec import ModelSpec
+from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
-from kd_incremental.model_file import ModelSpec
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.weights import read_pretrained, tf1
-from kd_incremental.runs.loop import trace_update
+from kd_incremental.reading.datasets.voc import CLASSES
+from kd_incremental.settings.config import make_config
+from kd_incremental.training.loop import trace_update
 from tests.helpers import ROOT, relative_error
 
 RECORDINGS = ROOT / "tests/fixtures/parity"
@@ -100,7 +100,7 @@ def test_three_updates(seeded, recording, loss, frozen):
         start = {name: (start if name.startswith("fc1") else taught)[name] for name in start}
     student = paper_model(start, (20, 1))
     freeze(student, "encoder" if frozen else "none")
-    losses = make_losses(make_config(dataset="voc", loss=(loss,)))  # The paper preset's own lambda and pixels.
+    losses = make_config(dataset="voc", loss=(loss,)).losses()  # The paper preset's own lambda and pixels.
     distiller = kd.Distiller(student, paper_model(taught, (20,)), losses, weight_decay=0 if frozen else 0.05)
     distiller.compile(Momentum(polynomial_decay(2e-4, 3)))
     distiller.optimizer.build(student.trainable_variables)

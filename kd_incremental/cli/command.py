@@ -3,10 +3,8 @@
 import contextlib
 import io
 import logging
-import os
 import signal
 import sys
-import tempfile
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,7 +12,7 @@ from typing import Any
 from absl import flags
 
 from kd_incremental.cli.flags import define
-from kd_incremental.errors import DivergedError, InputError, StoppedError
+from kd_incremental.core.errors import DivergedError, InputError, StoppedError
 
 Action = Callable[[dict[str, Any]], None]
 
@@ -58,24 +56,6 @@ def run_command(
             log.error("%s What was saved before is whole; the same command resumes.", str(error).strip()[-600:])
             return 1
     return 0
-
-
-def start_tensorflow() -> None:
-    """Imports TensorFlow with our defaults. Commands call it late, so that mistakes are answered at once."""
-    if "tensorflow" in sys.modules:
-        return
-    # Off by default on some processors, where it is still faster, and needed for bfloat16.
-    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
-    os.environ["KERAS_BACKEND"] = "tensorflow"
-    quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
-    with _without_native_stderr() if quiet else contextlib.nullcontext():
-        import tensorflow as tf
-
-    if quiet:
-        tf.get_logger().setLevel(logging.ERROR)
-        logging.getLogger("absl").setLevel(logging.ERROR)
-    for gpu in tf.config.list_physical_devices("GPU"):
-        tf.config.experimental.set_memory_growth(gpu, True)
 
 
 def _parse(
@@ -138,17 +118,3 @@ def _messages() -> Iterator[logging.Logger]:
     finally:
         log.removeHandler(handler)
         log.propagate = True
-
-
-@contextlib.contextmanager
-def _without_native_stderr() -> Iterator[None]:
-    """TensorFlow's libraries print notices as they load, before any log level applies."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    with tempfile.TemporaryFile() as sink:
-        os.dup2(sink.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(saved, 2)
-            os.close(saved)

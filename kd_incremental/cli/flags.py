@@ -6,7 +6,9 @@ from typing import Any
 
 from absl import flags
 
-from kd_incremental.config import CHOICES, LOSSES
+from kd_incremental.methods import SETTINGS
+from kd_incremental.methods.base import Setting
+from kd_incremental.settings.config import CHOICES, LOSSES
 
 
 class _Commas(flags.ArgumentParser[tuple[Any, ...]]):
@@ -25,6 +27,14 @@ class _Path(flags.ArgumentParser[str]):
 _PATH = _Path()
 _TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), flags.IntegerParser(), flags.FloatParser()
 _SWITCH = _CHOICE = None
+_CHOICES = CHOICES | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
+
+
+def _flag_of(setting: Setting) -> tuple[Any, str]:
+    if isinstance(setting.default, tuple):
+        return _Commas(type(setting.default[0])), setting.help
+    return {bool: _SWITCH, int: _INT, float: _FLOAT, str: _TEXT}[type(setting.default)], setting.help
+
 
 _FLAGS: dict[str, tuple[Any, str]] = {
     "dataset": (_CHOICE, "The data set. The default, shapes, is drawn in code."),
@@ -40,10 +50,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "base": (_PATH, "Start from this model (a .keras file or a step's folder) and skip step 0."),
     "loss": (_Commas(str), f"<{'|'.join(LOSSES)}>: Distillation; commas combine. Default: cls_t."),
     "lambda_d": (_Commas(float), "The weight of the distillation, or one for each loss. Default: the preset's."),
-    "temperature": (_FLOAT, "T of cls_t."),
-    "distill_pixels": (_CHOICE, "cls and cls_t: the pixels labelled background or an old class, or all."),
-    "enc_blocks": (_CHOICE, "enc: the encoder's last block (default), or all five."),
-    "dec_branches": (_Commas(int), "dec: the branches to distil. Default: 1,2,3,4."),
+    **{name: _flag_of(setting) for name, setting in SETTINGS.items()},
     "freeze": (_CHOICE, "What stays fixed after step 0. Default: none."),
     "preset": (_CHOICE, "paper (default): ResNet-101. small: MobileNetV2, for a CPU. tiny: the default for shapes."),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
@@ -88,8 +95,8 @@ def define(names: Sequence[str]) -> flags.FlagValues:
     values = flags.FlagValues()
     for name in names:
         parser, text = _FLAGS[name]
-        if name in CHOICES:
-            flags.DEFINE_enum(name, None, CHOICES[name], text, flag_values=values)
+        if name in _CHOICES:
+            flags.DEFINE_enum(name, None, _CHOICES[name], text, flag_values=values)
         elif parser is _SWITCH:
             flags.DEFINE_boolean(name, None, text, flag_values=values)
         else:

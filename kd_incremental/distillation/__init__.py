@@ -1,1 +1,1 @@
-"""The losses, freezing, the optimiser, and the Keras model that trains a student."""
+"""What a loss is, freezing, the optimiser, and the Keras model that trains a student."""

@@ -8,11 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.classes import VOID
-from kd_incremental.distillation.losses.base import Loss, cross_entropy
-from kd_incremental.distillation.losses.mib import MiBLoss, unbiased_cross_entropy
-from kd_incremental.distillation.replicas import replica_count, replica_mean
-from kd_incremental.errors import InputError
+from kd_incremental.core.classes import VOID
+from kd_incremental.core.errors import InputError
+from kd_incremental.devices.replicas import replica_count, replica_mean
+from kd_incremental.distillation.loss import Loss, cross_entropy
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.segmenter import Features, Segmenter
 
@@ -100,21 +99,20 @@ class Distiller(keras.Model):
     def _terms(self, images: tf.Tensor, labels: tf.Tensor, student: Features) -> list[tf.Tensor]:
         """The cross-entropy, then each distillation loss."""
         teacher, losses = self._fixed.teacher, self._fixed.losses
-        if any(isinstance(loss, MiBLoss) for loss in losses):
-            terms = [unbiased_cross_entropy(student["logits"], labels, teacher.num_classes)]
-        else:
-            terms = [cross_entropy(student["logits"], labels)]
         if not losses:
-            return terms
+            return [cross_entropy(student["logits"], labels)]
         shared = self._fixed.same_encoder and not self.student.encoder.trainable_variables
         taught = teacher.decode(student, images) if shared else teacher.features(images, training=False)
         for name in teacher.class_features:
             taught[name] = taught[name][..., : teacher.num_classes]
-        for loss in losses:
-            ours = {name: tf.cast(student[name], tf.float32) for name in loss.features}
-            theirs = {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in loss.features}
-            terms.append(loss(ours, theirs, labels))
-        return terms
+
+        def read(names: Sequence[str]) -> tuple[Features, Features, tf.Tensor]:
+            ours = {name: tf.cast(student[name], tf.float32) for name in names}
+            return ours, {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in names}, labels
+
+        leader = next(filter(_has_own_cross_entropy, losses), losses[0])
+        first = leader.own_cross_entropy(*read(["logits", *leader.features]))
+        return [first, *(loss(*read(loss.features)) for loss in losses)]
 
     def _penalties(self) -> list[tf.Tensor]:
         """The student's own regularisers, and weight decay."""
@@ -123,6 +121,10 @@ class Distiller(keras.Model):
         if self.weight_decay and kernels:
             penalties.append(self.weight_decay * tf.add_n([tf.nn.l2_loss(kernel) for kernel in kernels]))
         return penalties
+
+
+def _has_own_cross_entropy(loss: Loss) -> bool:
+    return type(loss).own_cross_entropy is not Loss.own_cross_entropy
 
 
 def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
@@ -140,6 +142,9 @@ def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]
     names = ["loss", "cross_entropy", *(loss.name for loss in losses)]
     if len(set(names)) < len(names):
         raise InputError(f"Each loss needs its own name=; received {names[2:]}.")
+    own = {type(loss).own_cross_entropy: loss.name for loss in losses if _has_own_cross_entropy(loss)}
+    if len(own) > 1:
+        raise InputError(f"{' and '.join(own.values())} each bring their own cross-entropy; use one of them.")
     for model in (student,) if teacher is None else (student, teacher):
         if not isinstance(model, Segmenter):
             raise InputError(f"Pass models from wrap() or load_model(); received {type(model).__name__}.")

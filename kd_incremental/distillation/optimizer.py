@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from kd_incremental.config import FINAL_LR
+from kd_incremental.core.paper import FINAL_LR
 
 
 @keras.saving.register_keras_serializable("kd_incremental")

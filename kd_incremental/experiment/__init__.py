@@ -1,1 +1,1 @@
-"""What the files in `experiments/` are written in, and how they become runs. Nothing here needs TensorFlow."""
+"""What experiment files are written in. `design` and `tables` are public, and need no TensorFlow."""

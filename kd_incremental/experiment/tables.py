@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kd_incremental.core.scenario import Step
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
-from kd_incremental.scenario import Step
 
 _MEANS = {"mIoU": "miou", "mPA": "mpa", "mCA": "mca"}
 

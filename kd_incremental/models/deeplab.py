@@ -8,19 +8,17 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.classes import extend, name_key, names_of, numbered
-from kd_incremental.errors import InputError
-from kd_incremental.model_file import ModelSpec
+from kd_incremental.core.classes import extend, name_key, names_of, numbered
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import BLOCKS, BRANCHES, ModelSpec
 from kd_incremental.models.aspp import Aspp
-from kd_incremental.models.encoder import BLOCKS, Encoder
-from kd_incremental.models.head import start_from_background
+from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.head import Start, start_from_background
 from kd_incremental.models.mobilenet import MobileNetV2
 from kd_incremental.models.resnet import DEPTHS, ResNet
 from kd_incremental.models.segmenter import Features, Segmenter
 from kd_incremental.models.styles import STYLES
 from kd_incremental.models.tiny import TinyNet
-
-BRANCHES = ("branch1", "branch2", "branch3", "branch4")
 
 
 def build_encoder(backbone: str, style: str, output_stride: int) -> Encoder:
@@ -68,8 +66,8 @@ class DeepLab(Segmenter):
         for conv in self.encoder.convs.values():
             conv.randomize(rng)
 
-    def successor(self, spec: ModelSpec, rng: np.random.Generator, from_background: bool = False) -> "DeepLab":
-        """A copy with the head of `spec`. Channels carry over by name; the others start afresh."""
+    def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> "DeepLab":
+        """A copy with the head of `spec`. Channels carry over by name; the others are random, until `starts`."""
         model = DeepLab(spec)
         model.encoder.set_weights(self.encoder.get_weights())
         model.aspp.randomize(rng, model.encoder.decoder_gain)
@@ -79,13 +77,13 @@ class DeepLab(Segmenter):
             if name in known:
                 kernel[..., channel] = old_kernel[..., known.index(name)]
                 bias[..., channel] = old_bias[..., known.index(name)]
-        if from_background:
-            start_from_background(kernel, bias, self.num_classes)
+        for start in starts:
+            start(kernel, bias, self.num_classes)
         model.aspp.set_weights([kernel, bias])
         return model
 
     def grow(self, names: Sequence[str], *, from_background: bool = False, seed: int = 0) -> "DeepLab":
-        """A copy that has the classes `names` too. `from_background` gives MiB's start."""
+        """A copy that has the classes `names` too. With `from_background` they share its probability."""
         every = {name_key(name) for name in (*self.class_names, *names)}
         if isinstance(names, str) or not names or len(every) != self.num_classes + len(names):
             raise InputError(f"grow() takes a list of new, distinct class names; received {names!r}.")
@@ -96,7 +94,7 @@ class DeepLab(Segmenter):
             train_images=None,
             updates=None,
         )
-        return self.successor(spec, np.random.default_rng(seed), from_background)
+        return self.successor(spec, np.random.default_rng(seed), [start_from_background] * from_background)
 
     def get_config(self) -> dict[str, Any]:
         # One string, so that Keras has nothing in it to deserialise.

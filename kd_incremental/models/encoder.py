@@ -5,10 +5,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from kd_incremental.core.model_spec import BLOCKS
 from kd_incremental.models.conv_norm import ConvNorm
 from kd_incremental.models.styles import Style
-
-BLOCKS = ("block1", "block2", "block3", "block4", "block5")
 
 
 class Encoder(keras.layers.Layer):

@@ -1,12 +1,16 @@
 """Starting values for the new channels of a head."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+# Changes a head's kernel and bias in place, given the number of old classes.
+Start = Callable[[np.ndarray, np.ndarray, int], None]
+
 
 def start_from_background(kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
-    """MiB's start, in place: the background's probability is shared evenly with the new classes.
+    """In place: the background's probability is shared evenly with the new classes.
 
     Classes are on the last axis, and those from `old` on are new. `bias` is [classes], or
     [branches, classes] for branches that are summed; then the total bias takes the shift.

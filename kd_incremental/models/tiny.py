@@ -2,7 +2,8 @@
 
 import tensorflow as tf
 
-from kd_incremental.models.encoder import BLOCKS, Encoder
+from kd_incremental.core.model_spec import BLOCKS
+from kd_incremental.models.encoder import Encoder
 from kd_incremental.models.styles import Style
 
 

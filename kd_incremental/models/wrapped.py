@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.errors import InputError
+from kd_incremental.core.errors import InputError
 from kd_incremental.models.head import start_from_background
 from kd_incremental.models.segmenter import Features, Segmenter
 
@@ -59,7 +59,7 @@ class Wrapped(Segmenter):
         return {**found, "logits": tf.image.resize(logits, tf.shape(images)[1:3])}
 
     def grow(self, count: int, *, from_background: bool = False, seed: int = 0) -> "Wrapped":
-        """A copy with `count` more classes. `from_background` gives MiB's start."""
+        """A copy with `count` more classes. With `from_background` they share its probability."""
         head = self.model.get_layer(self._head) if self._head else None
         if not isinstance(count, int) or count < 1:
             raise InputError(f"grow() takes the number of new classes, 1 or more; received {count!r}.")

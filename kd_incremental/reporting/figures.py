@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from kd_incremental.config import DataConfig
-from kd_incremental.data.dataset import open_dataset
-from kd_incremental.errors import InputError
-from kd_incremental.model_file import find_model, read_spec
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.core.scenario import ImageRule
+from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.reporting import charts
+from kd_incremental.reporting.grids import first_holding, prediction_grid
 from kd_incremental.reporting.results import Results
-from kd_incremental.reporting.samples import first_holding, prediction_grid
-from kd_incremental.scenario import ImageRule
+from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kd_incremental.files import short_digest
+from kd_incremental.core.files import short_digest
 from kd_incremental.reporting.console import MEANS
 from kd_incremental.reporting.results import Results
 

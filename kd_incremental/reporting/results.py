@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.runs.folder import RunFolder
+from kd_incremental.training.folder import RunFolder
 
 
 class Results:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.presets import COCO_CHECKPOINT, PRESETS
+from kd_incremental.core.paper import COCO_CHECKPOINT
+from kd_incremental.settings.presets import PRESETS
 
 _PAPER = PRESETS["paper"]
 _SCHEDULE = ("backbone", "crop_size", "batch_size", "steps_per_class", "base_lr")
@@ -23,7 +24,7 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     found += [
         f"lambda_d={weight:g} for {loss}"
         for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True)
-        if weight == 0 or (loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambdas[loss])
+        if weight == 0 or (loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambda_for(loss, "none", None))
     ]
     start = Path(settings["pretrained"]).name
     if imagenet is not None and (start == "none" or start.startswith(Path(COCO_CHECKPOINT).name) == imagenet):

@@ -10,9 +10,9 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental import evaluate, export, predict, train
-from kd_incremental.config import make_config
-from kd_incremental.runs.plan import make_plan
-from kd_incremental.runs.students import make_student
+from kd_incremental.settings.config import make_config
+from kd_incremental.training.plan import make_plan
+from kd_incremental.training.students import make_student
 from tests.helpers import (
     PALETTE,
     ROOT,

@@ -1,13 +1,14 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import kd_incremental as kd
-from kd_incremental.config import LOSSES, make_config
-from kd_incremental.distillation.losses.mib import unbiased_cross_entropy
-from kd_incremental.distillation.methods import freeze, make_losses
+from kd_incremental.devices.precision import precision
+from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
-from kd_incremental.runs.students import precision
+from kd_incremental.methods.later.mib import unbiased_cross_entropy
+from kd_incremental.settings.config import LOSSES, make_config
 from tests.helpers import random_batch, relative_error, tiny_model
 
 BATCH = random_batch(4)
@@ -19,7 +20,7 @@ def distiller(losses=("cls_t",), scheme="none", backbone="tiny", optimizer=None,
     student = teacher.grow(["bird"])
     freeze(student, scheme)
     config = make_config(loss=losses, lambda_d=(1,), distill_pixels="old", enc_blocks="all")
-    model = kd.Distiller(student, teacher, make_losses(config), weight_decay=0.01)
+    model = kd.Distiller(student, teacher, config.losses(), weight_decay=0.01)
     model.compile(optimizer or Momentum(0.01), **options)
     return model, student, teacher
 
@@ -109,3 +110,20 @@ def test_mixed_precision_keeps_weights_and_losses_in_float32(policy):
     losses = [m.fit(*BATCH, shuffle=False, verbose=0).history["loss"] for m in (model, exact)]
     assert relative_error(*losses) < 0.01
     assert relative_error(flat(student) - before, flat(reference) - before) < 0.1
+
+
+def test_a_users_loss_can_bring_its_own_cross_entropy():
+    class Own(kd.Loss):
+        def __call__(self, student, teacher, labels):
+            return tf.constant(2.0)
+
+        def own_cross_entropy(self, student, teacher, labels):
+            return tf.cast(10 * tf.shape(student["logits"])[-1] + tf.shape(teacher["logits"])[-1], tf.float32)
+
+    teacher = tiny_model()
+    model = kd.Distiller(teacher.grow(["bird"]), teacher, [kd.FeatureLoss(), Own(["encoder"], weight=3)])
+    model.compile()
+    logs = model.evaluate(*BATCH, verbose=0, return_dict=True)
+    assert (logs["cross_entropy"], logs["loss"]) == (43, 49)
+    with pytest.raises(kd.InputError, match="mib and Own each bring"):
+        kd.Distiller(teacher.grow(["bird"]), teacher, [kd.MiBLoss(), Own()])

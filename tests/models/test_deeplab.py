@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kd_incremental as kd
-from kd_incremental.benchmarks.baseline import Baseline
-from kd_incremental.benchmarks.updates import random_model
+from kd_incremental.inference import predictor
+from kd_incremental.measuring.baseline import Baseline
+from kd_incremental.measuring.updates import random_model
 from kd_incremental.models.aspp import Aspp
-from kd_incremental.models.storage import save_model
-from kd_incremental.runs import inference
+from kd_incremental.models.keras_file import save_model
 from tests.helpers import random_batch, relative_error, tiny_model
 
 IMAGES = random_batch(3)[0]
@@ -91,13 +91,13 @@ def test_a_damaged_model_is_named(tmp_path, damage):
 
 
 def test_prediction_traces_once_and_tiles_agree_with_the_whole(monkeypatch):
-    predict, rng = inference.Predictor(tiny_model()), np.random.default_rng(0)
+    predict, rng = predictor.Predictor(tiny_model()), np.random.default_rng(0)
     for size in ((1, 1), (20, 31), (200, 264)):
         image = rng.integers(0, 256, (*size, 3), np.uint8)
         whole = predict(image)
         assert whole.shape == size
     for name, value in (("WHOLE_PIXELS", 100), ("TILE", 64), ("MARGIN", 48)):
-        monkeypatch.setattr(inference, name, value)
+        monkeypatch.setattr(predictor, name, value)
     assert len(np.unique(whole)) > 1
     assert np.mean(predict(image) != whole) < 1e-4
     assert predict.whole.experimental_get_tracing_count() == 1

@@ -10,11 +10,11 @@ import pytest
 import safetensors.numpy
 import tensorflow as tf
 
-from kd_incremental.errors import InputError
+from kd_incremental.core.errors import InputError
 from kd_incremental.models.deeplab import build_encoder
 from kd_incremental.models.weights import read_pretrained, tf1
 from tests.helpers import relative_error
-from tests.record_torchvision import CHANNELS, RECORDING, SIZES, seeded_image, seeded_tensor
+from tests.models.record_torchvision import CHANNELS, RECORDING, SIZES, seeded_image, seeded_tensor
 
 BACKBONES = ("resnet50", "resnet101", "mobilenet_v2")
 

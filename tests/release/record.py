@@ -100,8 +100,9 @@ def _configs():
 
 
 def _runs():
-    from kd_incremental import reproduce, train
     from kd_incremental.runs.progress import Progress
+
+    from kd_incremental import reproduce, train
     from tests.helpers import weights_of, write_folder
 
     write_folder(Path("data"))

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import kd_incremental as kd
-from kd_incremental.config import make_config
 from kd_incremental.experiment import design
-from kd_incremental.runs.folder import RunFolder
+from kd_incremental.settings.config import make_config
+from kd_incremental.training.folder import RunFolder
 from tests.release.record import RECORDED, flags_of, parameters_of, resolve
 
 OFFERED = json.loads((RECORDED / "offered.json").read_text())

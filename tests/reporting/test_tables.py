@@ -9,15 +9,15 @@ import subprocess
 import numpy as np
 import pytest
 
-from kd_incremental.classes import names_of
-from kd_incremental.data.sources import voc
-from kd_incremental.experiment.configs import Configs
-from kd_incremental.experiment.manifest import Schedule
-from kd_incremental.files import write_json
-from kd_incremental.reporting import charts, formats
+from kd_incremental.core.classes import names_of
+from kd_incremental.core.files import write_json
+from kd_incremental.reading.datasets import voc
+from kd_incremental.reporting import charts, rendering
+from kd_incremental.reporting.filling import FilledTable, Row, Value, fill
 from kd_incremental.reporting.results import Results
-from kd_incremental.reporting.table import FilledTable, Row, Value, fill
-from kd_incremental.runs.folder import RunFolder
+from kd_incremental.reproduction.schedule import Schedule
+from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.training.folder import RunFolder
 from tests.helpers import ROOT
 
 FULL_VOC = {"train": 10582, "val": 1449}
@@ -81,7 +81,7 @@ def test_ours_published_difference_spread_and_missing(tmp_path):
     assert (miou["E_F", "ours"], miou["enc", "ours"], miou["enc", "difference"]) == ("71.0 (1 of 2)", "missing", "-")
     assert column(table, "tvmonitor")["M_0 (0-19)", "ours"] == "-"
     assert "NOT" not in table.caption
-    rows = {(row["method"], row["source"]): row["mIoU"] for row in csv.DictReader(io.StringIO(formats.as_csv(table)))}
+    rows = {(row["method"], row["source"]): row["mIoU"] for row in csv.DictReader(io.StringIO(rendering.as_csv(table)))}
     assert (rows["Fine-tuning", "ours"], rows["Fine-tuning", "spread"], rows["enc", "ours"]) == (
         "61.00",
         "1.41",
@@ -120,19 +120,19 @@ HOSTILE_TABLE = FilledTable("0", " ".join(HOSTILE), HOSTILE, [Row(name, "ours", 
 
 
 def test_class_names_stay_text():
-    heading, first, *_ = csv.reader(io.StringIO(formats.as_csv(HOSTILE_TABLE)))
+    heading, first, *_ = csv.reader(io.StringIO(rendering.as_csv(HOSTILE_TABLE)))
     assert (heading[2:], first[:3]) == (["'=1+1", *HOSTILE[1:]], ["'=1+1", "ours", "-1.00"])
-    markdown = formats.as_markdown(HOSTILE_TABLE)
+    markdown = rendering.as_markdown(HOSTILE_TABLE)
     assert r"| &lt;b&gt;x&lt;/b&gt; | a\|b |" in markdown
     assert r"\*a\* \_b\_" in markdown
-    assert "<b>" not in markdown + formats.as_html(HOSTILE_TABLE)
-    assert r"\input" not in formats.as_latex(HOSTILE_TABLE)
+    assert "<b>" not in markdown + rendering.as_html(HOSTILE_TABLE)
+    assert r"\input" not in rendering.as_latex(HOSTILE_TABLE)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles_to_one_page(tmp_path):
     for table in (HOSTILE_TABLE, filled(tmp_path, "voc_19_1", "1", lambda job: 50.0 + job.config.seed, seeds=(0, 1))):
-        (tmp_path / "table.tex").write_text(formats.as_latex(table), encoding="utf-8")
+        (tmp_path / "table.tex").write_text(rendering.as_latex(table), encoding="utf-8")
         done = subprocess.run(["pdflatex", "-halt-on-error", "table.tex"], cwd=tmp_path, capture_output=True, input=b"")
         assert done.returncode == 0, done.stdout
         assert b"(1 page" in done.stdout

@@ -4,10 +4,10 @@ import logging
 import re
 from pathlib import Path
 
-from kd_incremental.errors import InputError
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.paper import COCO_CHECKPOINT
 from kd_incremental.models.weights import keras_applications, tf1, torchvision
 from kd_incremental.models.weights.pretrained import Pretrained
-from kd_incremental.presets import COCO_CHECKPOINT
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import keras
 
-from kd_incremental.errors import InputError, listing
+from kd_incremental.core.errors import InputError, listing
 from kd_incremental.models.weights.pretrained import Pretrained
 
 _MODELS = {"resnet50": "ResNet50", "resnet101": "ResNet101", "mobilenet_v2": "MobileNetV2"}

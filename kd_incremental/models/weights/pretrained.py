@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kd_incremental.errors import InputError, listing
+from kd_incremental.core.errors import InputError, listing
 from kd_incremental.models.encoder import Encoder
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.errors import InputError, listing
+from kd_incremental.core.errors import InputError, listing
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.weights.pretrained import Pretrained, tensor_fault
 

@@ -6,7 +6,7 @@ import ml_dtypes  # noqa: F401  (teaches NumPy bfloat16, which such files may ho
 import numpy as np
 import safetensors.numpy
 
-from kd_incremental.errors import InputError
+from kd_incremental.core.errors import InputError
 from kd_incremental.models.weights.pretrained import Pretrained
 
 

@@ -1,0 +1,87 @@
+"""What a `model.keras` says about itself. Reading it needs no TensorFlow and runs no code."""
+
+import dataclasses
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from kd_incremental.core.classes import Class, names_of
+from kd_incremental.core.errors import InputError
+
+FORMAT = 1
+MODEL_FILE = "model.keras"
+# The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
+BLOCKS = ("block1", "block2", "block3", "block4", "block5")
+BRANCHES = ("branch1", "branch2", "branch3", "branch4")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    backbone: str
+    style: str
+    """Whose geometry and preprocessing the encoder has: a key of `models.styles.STYLES`."""
+    output_stride: int
+    aspp_rates: tuple[int, ...]
+    channels: tuple[Class, ...]
+    """The learned classes in the order of learning, then those that a full head holds in reserve."""
+    step_sizes: tuple[int, ...]
+    """How many classes each step so far has added."""
+    train_images: int | None = None
+    updates: int | None = None
+
+    @property
+    def classes(self) -> tuple[Class, ...]:
+        return self.channels[: sum(self.step_sizes)]
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return names_of(self.classes)
+
+    def to_json(self) -> str:
+        return json.dumps({"format": FORMAT, **dataclasses.asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        values: dict[str, Any] = json.loads(text)
+        check_format(values.pop("format"), "The model")
+        values["channels"] = tuple(Class(name, value, tuple(color)) for name, value, color in values["channels"])
+        values |= {key: tuple(values[key]) for key in ("aspp_rates", "step_sizes")}
+        return cls(**values)
+
+
+def check_format(version: object, what: object) -> None:
+    if version != FORMAT:
+        raise InputError(f"{what} has format {version}, and this release reads {FORMAT}. Upgrade kd_incremental.")
+
+
+def find_model(path: str | Path) -> Path:
+    """The model file behind a `.keras` path or a step's folder."""
+    path = Path(path).expanduser()
+    file = path / MODEL_FILE if path.is_dir() else path
+    if not file.is_file():
+        steps = sorted(str(found.parent) for found in path.glob(f"step_*/{MODEL_FILE}"))
+        hint = f"Name one step: {', '.join(steps)}." if steps else "Give a .keras file or a step's folder."
+        raise InputError(f"There is no model at {file}. {hint}")
+    return file
+
+
+def read_spec(file: Path, verify: bool = False) -> ModelSpec:
+    """With `verify`, also checks the checksum of the weights."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            stored = json.loads(archive.read("config.json"))
+            if verify and (member := archive.testzip()):
+                raise zipfile.BadZipFile(f"{member} fails its checksum")
+        if stored["registered_name"] != "kd_incremental>DeepLab":
+            raise InputError(
+                f"{file} holds a {stored['class_name']} model that kd_incremental did not write. "
+                "Train other Keras models from Python, with kd_incremental.wrap."
+            )
+        return ModelSpec.from_json(stored["config"]["spec"])
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{file} is damaged or is not a kd_incremental model ({error}).") from error

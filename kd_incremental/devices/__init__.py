@@ -1,0 +1,1 @@
+"""Starting TensorFlow, and working on several devices and workers."""

@@ -1,1 +1,0 @@
-"""One file for each kind of loss. Equation numbers are the paper's."""

@@ -1,0 +1,1 @@
+"""Using a finished model: predicting, scoring, exporting and converting."""

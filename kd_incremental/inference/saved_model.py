@@ -1,0 +1,37 @@
+"""A model as a self-contained SavedModel."""
+
+import tempfile
+from pathlib import Path
+
+import tensorflow as tf
+
+from kd_incremental.core.files import PARTIAL
+from kd_incremental.models.deeplab import DeepLab
+
+
+def write_saved_model(model: DeepLab, folder: Path) -> None:
+    """`class_ids` index `class_names` and the last axis of `probabilities`.
+
+    The classes are sorted by mask value, so the ids are those of `predict` when the values have no gaps.
+    `mask_values` gives them in any case.
+    """
+    classes = model.spec.classes
+    order = sorted(range(len(classes)), key=lambda channel: classes[channel].id)
+
+    @tf.function(input_signature=[tf.TensorSpec([None, None, None, 3], tf.uint8, name="images")], autograph=False)
+    def segment(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        logits = tf.gather(model(tf.cast(images, tf.float32)), order, axis=-1)
+        return {
+            "class_ids": tf.argmax(logits, axis=-1, output_type=tf.int32),
+            "probabilities": tf.nn.softmax(logits),
+            "class_names": tf.constant([classes[channel].name for channel in order]),
+            "mask_values": tf.constant([classes[channel].id for channel in order]),
+        }
+
+    module = tf.Module()
+    module.weights = [weight.value for weight in model.weights]
+    module.__call__ = segment
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder.parent) as scratch:
+        tf.saved_model.save(module, f"{scratch}/model", signatures=segment)
+        Path(scratch, "model").replace(folder)

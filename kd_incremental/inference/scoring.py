@@ -1,0 +1,74 @@
+"""Scoring a model on whole images."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from kd_incremental.core.classes import is_background, names_of
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.metrics import count_confusion, summarize
+from kd_incremental.core.model_spec import ModelSpec
+from kd_incremental.core.scenario import Step, evaluation_rule, label_table
+from kd_incremental.devices.cluster import Cluster
+from kd_incremental.feeding.dataset import Dataset, Split
+from kd_incremental.feeding.pipeline import whole_images
+from kd_incremental.inference.predictor import Predictor
+from kd_incremental.models.deeplab import DeepLab
+
+log = logging.getLogger(__name__)
+
+
+def step_of(spec: ModelSpec, data: Dataset) -> Step:
+    """The step that a model has finished. Classes of the data that it does not know count as later ones."""
+    names, split = spec.class_names, len(spec.classes) - spec.step_sizes[-1]
+    later = tuple(name for name in names_of(data.classes) if name not in names)
+    return Step(len(spec.step_sizes) - 1, names[:split], names[split:], later)
+
+
+def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
+    """The images to score a model on, when no plan has chosen them."""
+    step = step_of(spec, data)
+    if all(is_background(item.name) or item.name in step.later for item in data.classes):
+        raise InputError(
+            f"The model knows {', '.join(step.seen)}; --dataset={data.name} has none of its objects. "
+            "Name the right --dataset and --data_dir."
+        )
+    images = data.val.select(evaluation_rule(step, eval_images))
+    unknown = f"a class that the model does not know ({', '.join(step.later)})"
+    if not len(images):
+        raise InputError(f"Every image holds {unknown}. Pass --eval_images=all.")
+    if left_out := len(data.val) - len(images):
+        log.warning(
+            "Leaving out %d of %d images, which hold %s. --eval_images=all scores their other pixels.",
+            left_out,
+            len(data.val),
+            unknown,
+        )
+    return images
+
+
+def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
+    """What `metrics.json` holds. Each worker scores its share of the images."""
+    spec = model.spec
+    step, predict = step_of(spec, data), Predictor(model)
+    share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
+    confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
+    for image, labels in whole_images(share, label_table(images.class_names, step)).as_numpy_iterator():
+        confusion += count_confusion(labels, predict(image), model.num_classes)
+    if cluster:
+        confusion = cluster.total(confusion)
+    # The benchmarks keep the original's rule, which scores 0 for a class that is predicted but never true.
+    # A user's data may simply not show an old class, and says nothing about it.
+    unmeasured = [
+        name
+        for name, pixels in zip(step.seen, confusion.sum(axis=1), strict=True)
+        if not pixels and (data.name == "folder" or name not in images.class_names)
+    ]
+    return {
+        **summarize(confusion, step.seen, spec.step_sizes[0], unmeasured),
+        "new_classes": list(step.new),
+        "train_images": spec.train_images,
+        "eval_images": len(images),
+        "updates": spec.updates,
+    }

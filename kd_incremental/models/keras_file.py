@@ -1,0 +1,38 @@
+"""Saving and opening `model.keras`."""
+
+import hashlib
+from pathlib import Path
+
+import keras
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import atomic
+from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.models.deeplab import DeepLab
+
+
+def save_model(model: DeepLab, path: Path) -> None:
+    with atomic(path) as scratch:
+        model.save(scratch)
+
+
+def load_model(path: str | Path) -> DeepLab:
+    """Opens a `.keras` file that this package wrote, or the one in a step's folder.
+
+    The result is a Keras model from RGB images (0..255, any size) to logits of that size. Its
+    `class_names` name the first channels.
+    """
+    file = find_model(path)
+    # Stricter than Keras's safe mode: the file supplies numbers and names, never objects to build.
+    spec = read_spec(file, verify=True)
+    try:
+        model = DeepLab(spec)
+        keras.saving.load_weights(model, file)
+    except (KeyError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{file} is damaged: its weights do not fit its description ({error}).") from error
+    return model
+
+
+def model_digest(path: str | Path) -> str:
+    """Identifies a stored model by its weights; the file's bytes also hold the time of saving."""
+    return hashlib.sha256(b"".join(weight.tobytes() for weight in load_model(path).get_weights())).hexdigest()[:16]

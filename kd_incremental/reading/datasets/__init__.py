@@ -1,0 +1,49 @@
+"""One module for each data set. Each has `source(roots, cache)`, and `CLASSES` or `classes(roots)`.
+
+`roots` are the folders in which the user's files may be. None of this imports TensorFlow up front.
+"""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+from kd_incremental.core.classes import Class
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading import download
+from kd_incremental.reading.samples import Source
+from kd_incremental.settings.config import DataConfig
+
+
+def list_classes(config: DataConfig) -> tuple[Class, ...]:
+    """The classes alone. A data set with fixed classes needs no files for this."""
+    module = _module(config)
+    return getattr(module, "CLASSES", None) or module.classes(_roots(config))
+
+
+def paper_frequency_order(config: DataConfig) -> Sequence[str]:
+    """Empty for a data set that the paper does not use; there the pixels are counted."""
+    return getattr(_module(config), "BY_FREQUENCY", ())
+
+
+def find_source(config: DataConfig) -> Source:
+    return _module(config).source(_roots(config), config.cache)
+
+
+def _module(config: DataConfig) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{config.dataset}")
+
+
+def _roots(config: DataConfig) -> list[Path]:
+    if config.dataset == "shapes":
+        if config.data_dir:
+            raise InputError("--data_dir was given, but --dataset=shapes is drawn in code. Name the --dataset too.")
+        return []
+    if not config.data_dir:
+        if config.dataset not in download.ARCHIVES:
+            raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
+        return download.fetch(config.dataset, config.cache)
+    folder = Path(config.data_dir)
+    if not folder.is_dir():
+        raise InputError(f"--data_dir={folder} is not a folder.")
+    return [folder, *download.unpack_found(config.dataset, folder, config.cache)]

@@ -1,0 +1,151 @@
+"""A data set as its files lie on disk, before anything is decoded."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from kd_incremental.core.classes import VOID, VOID_COLOR, Class, Color
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading.images import encode_png, files_by_stem, read_image, turn_upright
+from kd_incremental.reading.masks import MaskRules, read_mask
+from kd_incremental.reading.stored_pixels import MASK_SUFFIXES
+
+
+class Reading(NamedTuple):
+    """How to read masks: the data set's rules, and the user's two flags."""
+
+    rules: MaskRules
+    encoding: str = "auto"
+    orientation: str = "auto"
+
+
+class Decoded(NamedTuple):
+    image: bytes
+    """Upright RGB, as JPEG or PNG."""
+    mask: np.ndarray
+    orientation_guessed: bool = False
+    palette: tuple[tuple[Color, int], ...] = ()
+
+
+class Sample(Protocol):
+    @property
+    def id(self) -> str: ...
+
+    @property
+    def files(self) -> Sequence[Path]: ...
+
+    def decode(self, reading: Reading) -> Decoded: ...
+
+
+@dataclass(frozen=True)
+class Generated:
+    """A sample that code produces."""
+
+    id: str
+    make: Callable[[], Decoded]
+    files: Sequence[Path] = ()
+
+    def decode(self, reading: Reading) -> Decoded:
+        return self.make()
+
+
+@dataclass(frozen=True)
+class Pair:
+    """An image and its mask. Each list should hold one file; decoding reports it if not."""
+
+    id: str
+    images: Sequence[Path]
+    masks: Sequence[Path]
+    folders: tuple[Path, Path]
+
+    @property
+    def files(self) -> Sequence[Path]:
+        return [*self.images, *self.masks]
+
+    def decode(self, reading: Reading) -> Decoded:
+        problems = [
+            f"{self.id}: has no {kind} in {folder}" + "".join(f" (for {path.name})" for path in self.files)
+            if not paths
+            else f"{self.id}: has several {kind}s, {' and '.join(map(str, paths))}; keep one"
+            for kind, paths, folder in zip(("image", "mask"), (self.images, self.masks), self.folders, strict=True)
+            if len(paths) != 1
+        ]
+        try:
+            if self.images:
+                image, orientation, plain = read_image(self.images[0])
+        except InputError as error:
+            problems.append(str(error))
+        try:
+            if self.masks:
+                mask, mask_orientation, palette = read_mask(self.masks[0], reading.rules, reading.encoding)
+        except InputError as error:
+            problems.append(str(error))
+        if problems:
+            raise InputError("\n".join(problems))
+
+        guessed = False
+        if orientation != 1 and mask_orientation == 1:
+            # The mask was drawn either on the picture as viewers show it, or on its stored pixels.
+            turned = turn_upright(mask, orientation)
+            fits, fits_turned = mask.shape == image.shape[:2], turned.shape == image.shape[:2]
+            guessed = reading.orientation == "auto" and fits and fits_turned
+            if reading.orientation == "stored" or (reading.orientation == "auto" and fits_turned and not fits):
+                mask = turned
+        if mask.shape != image.shape[:2]:
+            raise InputError(
+                f"{self.masks[0]}: is {mask.shape[1]}x{mask.shape[0]} pixels, "
+                f"but {self.images[0]} is {image.shape[1]}x{image.shape[0]}"
+            )
+        return Decoded(
+            self.images[0].read_bytes() if plain else encode_png(image), mask, guessed, tuple(palette.items())
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    classes: tuple[Class, ...]
+    train: Sequence[Sample]
+    val: Sequence[Sample]
+    rules: MaskRules
+    held_out: frozenset[str] = frozenset()
+    """The training ids that `--holdout` scores on, if the data set has its own list."""
+    version: int = 1
+    """Raise it when generated samples change, to refresh the caches."""
+    warnings: Sequence[str] = field(default_factory=tuple)
+
+
+def color_rules(classes: Sequence[Class], declared: bool = False) -> MaskRules:
+    """Masks hold class values, or the classes' colours with VOC's for void."""
+    return MaskRules(len(classes), {VOID_COLOR: VOID, **{item.color: item.id for item in classes}}, declared)
+
+
+def pair_up(images: Path, masks: Path, ids: Iterable[str] | None = None, mask_suffix: str = "") -> list[Pair]:
+    """The pairs of two folders by file stem: those of `ids`, or all."""
+    pictures = files_by_stem(images)
+    labels: dict[str, list[Path]] = {}
+    for stem, paths in files_by_stem(masks, MASK_SUFFIXES).items():
+        labels.setdefault(stem.removesuffix(mask_suffix), []).extend(paths)
+    return [
+        Pair(name, pictures.get(name, ()), labels.get(name, ()), (images, masks))
+        for name in sorted(pictures.keys() | labels.keys() if ids is None else ids)
+    ]
+
+
+def find(roots: Sequence[Path], places: Sequence[str], marker: str) -> Path | None:
+    """The first folder ROOT/PLACE that holds `marker`."""
+    return next(
+        (path.resolve() for root in roots for place in places if (path := root / place).joinpath(marker).exists()), None
+    )
+
+
+def require(roots: Sequence[Path], places: Sequence[str], marker: str, advice: str) -> Path:
+    if found := find(roots, places, marker):
+        return found
+    held = sorted(path.name for root in roots for path in root.iterdir())
+    raise InputError(
+        f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(held[:8]) or 'nothing'}. "
+        f"{advice}"
+    )

@@ -1,0 +1,80 @@
+"""The checks that no single file can fail: they need all the masks of a data set."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kd_incremental.core.classes import VOID, Class, Color, is_background
+from kd_incremental.core.errors import InputError, listing
+from kd_incremental.reading.masks import PALETTE_ADVICE
+from kd_incremental.reading.samples import Decoded, Reading
+
+
+class Survey:
+    """Takes note of each sample, and then gives one verdict."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.problems: list[str] = []
+        self._reading = reading
+        self._guessed: list[str] = []
+        self._value_sets: set[frozenset[int]] = set()
+        self._value_of: dict[Color, tuple[int, str]] = {}
+        self._color_of: dict[int, tuple[Color, str]] = {}
+
+    def add(self, name: str, decoded: Decoded, counts: np.ndarray) -> None:
+        """`counts` are the mask's pixels of each value."""
+        self._value_sets.add(frozenset(np.flatnonzero(counts).tolist()))
+        self._guessed += [name] * decoded.orientation_guessed
+        for color, value in decoded.palette:
+            if self._reading.encoding == "auto" and value != VOID:
+                self._check_palette(name, color, value)
+
+    def verdict(self) -> list[str]:
+        """Raises InputError with every problem, or returns the warnings."""
+        if self.problems:
+            raise InputError(
+                f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}"
+            )
+        self._check_255()
+        return [
+            f"{len(self._guessed)} images (such as {first}) have an EXIF rotation that their masks fit "
+            "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
+            "--mask_orientation=upright, or pass --mask_orientation=stored."
+            for first in self._guessed[:1]
+        ]
+
+    def _check_palette(self, name: str, color: Color, value: int) -> None:
+        """An image editor may give each file a palette of its own, and then the indices mean nothing."""
+        first, where = self._value_of.setdefault(color, (value, name))
+        if first != value:
+            self.problems.append(f"{name}: colour {color} is class {value}, but {first} in {where}; {PALETTE_ADVICE}")
+        elif self._reading.rules.colors.get(color) != value and color != (value,) * 3:  # Those two confirm the value.
+            other, where = self._color_of.setdefault(value, (color, name))
+            if other != color:
+                self.problems.append(f"{name}: value {value} is {color}, but {other} in {where}; {PALETTE_ADVICE}")
+
+    def _check_255(self) -> None:
+        """255 is void, unless the masks look black and white."""
+        black_and_white = any(VOID in values and values <= {0, VOID} for values in self._value_sets)
+        if self._reading.rules.classes == 2:
+            shown_as_void = any({1, VOID} <= values for values in self._value_sets)
+        else:
+            shown_as_void = any(values - {0, VOID} for values in self._value_sets)
+        if self._reading.encoding == "auto" and black_and_white and not shown_as_void:
+            raise InputError(
+                "Masks hold only the values 0 and 255, so 255 may be class 1 or void. "
+                "Pass --mask_encoding=binary for class 1, or --mask_encoding=index for void."
+            )
+
+
+def shift_warnings(classes: Sequence[Class], holds: np.ndarray) -> list[str]:
+    """A heading in the class list moves every name down: the background leaves 0, and the last class is empty.
+
+    `holds` is bool [images, classes].
+    """
+    return [
+        f"The classes make {classes[0].name!r} mask value 0 and {item.name!r} value {item.id}, and no mask holds the "
+        f"last, {classes[-1].name!r}. If the list begins with a heading, delete it: it shifts every label."
+        for item in classes[1:]
+        if is_background(item.name) and not holds[:, -1].any()
+    ]

@@ -1,0 +1,111 @@
+"""Filling a manifest's table with the scores of finished runs."""
+
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from kd_incremental.core.metrics import mean
+from kd_incremental.reporting.results import Results
+from kd_incremental.reporting.settings_check import departures
+
+
+@dataclass(frozen=True)
+class Value:
+    """A number, or in its place a word that says why there is none."""
+
+    mean: float | str
+    spread: float | None = None
+    seeds: tuple[int, int] = (1, 1)
+    """How many seeds it rests on, of how many were asked for."""
+
+    def text(self, signed: bool = False) -> str:
+        if isinstance(self.mean, str):
+            return self.mean
+        text = f"{round(self.mean, 1) + 0.0:{'+' if signed else ''}.1f}"
+        text += "" if self.spread is None else f" ± {self.spread:.1f}"
+        return text + (" ({} of {})".format(*self.seeds) if self.seeds[0] < self.seeds[1] else "")
+
+
+NOT_APPLICABLE, MISSING, NOT_MEASURED = Value("-"), Value("missing"), Value("not measured")
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    source: str
+    """ours, published or difference"""
+    values: list[Value]
+
+
+@dataclass(frozen=True)
+class FilledTable:
+    number: str
+    caption: str
+    columns: list[str]
+    rows: list[Row]
+
+    def cells(self) -> list[list[str]]:
+        """The headings and then each row, as text. The source has a column only if there are several."""
+        several = any(row.source != "ours" for row in self.rows)
+        lines = [["Method", *["Source"] * several, *self.columns]]
+        for row in self.rows:
+            values = [value.text(signed=row.source == "difference") for value in row.values]
+            lines.append([row.label if row.source == "ours" else "", *[row.source] * several, *values])
+        return lines
+
+
+def fill(table: dict[str, Any], results: Results) -> FilledTable:
+    columns = list(dict.fromkeys(heading for cells in table["rows"].values() for heading in cells))
+    differences = _departures(table, results) if table["published"] else []
+    rows = []
+    for label, cells in table["rows"].items():
+        ours = [_value(cells.get(heading, []), results) for heading in columns]
+        rows.append(Row(label, "ours", ours))
+        if label in table["published"]:
+            printed = [Value(table["published"][label].get(heading, "-")) for heading in columns]
+            rows.append(Row(label, "published", printed))
+            if not differences:
+                rows.append(Row(label, "difference", [*map(_difference, ours, printed)]))
+    caption = [f"Table {table['number']}. {table['title']}, in percent."]
+    if differences:
+        caption.append(f"NOT at the paper's settings, so no difference is shown: {'; '.join(differences)}.")
+    if seeds := max(value.seeds[1] for row in rows for value in row.values) - 1:
+        caption.append(f"Mean ± sample standard deviation over {seeds + 1} seeds of the incremental steps.")
+    return FilledTable(table["number"], " ".join(caption + table["notes"]), columns, rows)
+
+
+def runs_of(table: dict[str, Any]) -> Iterator[str]:
+    return (run for cells in table["rows"].values() for cell in cells.values() for term in cell for run in term["runs"])
+
+
+def _departures(table: dict[str, Any], results: Results) -> list[str]:
+    values: dict[str, dict[str, None]] = {}
+    for run in dict.fromkeys([*table["from_imagenet"], *runs_of(table)]):
+        for text in departures(config, table["from_imagenet"].get(run)) if (config := results.config(run)) else ():
+            name, _, value = text.partition("=")
+            values.setdefault(name, {})[value] = None
+    return [f"{name}={', '.join(found)}".rstrip("=") for name, found in values.items()]
+
+
+def _value(terms: list[dict[str, Any]], results: Results) -> Value:
+    if not terms:
+        return NOT_APPLICABLE
+    by_seed = list(zip(*([results.metrics(run, term["step"]) for run in term["runs"]] for term in terms), strict=True))
+    finished = [[*map(_score, terms, metrics)] for metrics in by_seed if all(metrics)]
+    numbers = [scores[0] - sum(scores[1:]) for scores in finished if None not in scores]
+    if not numbers:
+        return NOT_MEASURED if finished else MISSING
+    spread = statistics.stdev(numbers) if len(numbers) > 1 else None
+    return Value(statistics.fmean(numbers), spread, (len(numbers), len(by_seed)))
+
+
+def _score(term: dict[str, Any], metrics: dict[str, Any]) -> Any:
+    value = metrics[term["metric"]]
+    return mean(value.get(name) for name in term["classes"]) if term["classes"] else value
+
+
+def _difference(ours: Value, printed: Value) -> Value:
+    if isinstance(ours.mean, str) or isinstance(printed.mean, str):
+        return NOT_APPLICABLE
+    return Value(ours.mean - printed.mean)

@@ -1,0 +1,1 @@
+"""From experiment files to their runs and their report."""

@@ -1,0 +1,121 @@
+"""From an experiment's file to its runs, and to the manifest that tells `report` what to show."""
+
+import csv
+import difflib
+import functools
+import runpy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import FORMAT
+from kd_incremental.experiment.design import BASE, JOINT, Method, Setup
+from kd_incremental.experiment.tables import Grid, Score, Table
+from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.settings.config import Config
+
+
+@dataclass
+class Job:
+    config: Config
+    setup: Setup
+    method: Method
+    updates: list[int]
+    """Those of each step."""
+    tables: list[str] = field(default_factory=list)
+
+
+class Schedule:
+    """The distinct runs of some experiments. Each M_0 comes before the runs that start from it."""
+
+    def __init__(self, files: Sequence[Path], configs: Configs) -> None:
+        self._configs = configs
+        self._runs, self._steps = functools.cache(configs.of), functools.cache(configs.steps)
+        self._jobs: dict[Path, Job] = {}
+        self.manifests = {file.stem: self._read(file) for file in files}
+
+    def jobs(self, methods: Sequence[str] | None = None) -> list[Job]:
+        """All of them, or those of `methods` and the M_0 that they need."""
+        jobs = list(self._jobs.values())
+        if methods is None:
+            return jobs
+        known = list(dict.fromkeys(job.method.name for job in jobs))
+        for name in methods:
+            if name not in known:
+                choices = ", ".join(difflib.get_close_matches(name, known) or known)
+                raise InputError(f"--methods names {name!r}, which is not in the experiment. Choose from {choices}.")
+        chosen = [job for job in jobs if job.method.name in methods]
+        bases = {Path(job.config.base).parents[1] for job in chosen if job.config.base}
+        return [job for job in jobs if job in chosen or job.config.folder in bases]
+
+    def _read(self, file: Path) -> dict[str, Any]:
+        if not file.is_file() or file.suffix != ".py":
+            raise InputError(f"{file} is not an experiment. Name a file such as experiments/voc_19_1.py.")
+        module = runpy.run_path(str(file))
+        if "TABLES" not in module:
+            raise InputError(f"{file} defines no TABLES, so it is not an experiment.")
+        grids = [(table, table.layout(self._steps)) for table in module["TABLES"]]
+        tables = [self._table(table, grid, file.parent / "published") for table, grid in grids]
+        groups: dict[Setup, dict[Method, None]] = {}
+        for score in (score for _, grid in grids for score in _scores(grid)):
+            groups.setdefault(score.setup, {})[score.method] = None
+        figures = [self._group(setup, list(methods)) for setup, methods in groups.items()]
+        return {"format": FORMAT, "tables": tables, "figures": figures if module.get("FIGURES", True) else []}
+
+    def _folders(self, setup: Setup, method: Method, table: str | None = None) -> list[str]:
+        """The runs behind a row, relative to the output folder. Notes them as jobs that feed `table`."""
+        if method not in (BASE, JOINT):
+            self._folders(setup, BASE, table)
+        configs = self._runs(setup, method)
+        for config in configs:
+            if config.folder not in self._jobs:
+                self._jobs[config.folder] = Job(config, setup, method, self._configs.updates(config))
+            if table and table not in self._jobs[config.folder].tables:
+                self._jobs[config.folder].tables.append(table)
+        return [f"runs/{config.folder.name}" for config in configs]
+
+    def _table(self, table: Table, grid: Grid, published_dir: Path) -> dict[str, Any]:
+        published, notes = read_published(published_dir / f"table_{table.number}.csv")
+
+        def term(score: Score) -> dict[str, Any]:
+            runs = self._folders(score.setup, score.method, table.number)
+            return {"runs": runs, "step": score.step, "metric": score.metric, "classes": list(score.classes)}
+
+        rows = {
+            label: {heading: [term(score) for score in cell] for heading, cell in cells.items()}
+            for label, cells in grid.items()
+        }
+        starts = {
+            self._folders(score.setup, JOINT if score.method == JOINT else BASE)[0]: score.setup.imagenet
+            for score in _scores(grid)
+        }
+        return {
+            "number": table.number,
+            "title": table.title,
+            "rows": rows,
+            "published": published,
+            "notes": notes,
+            "from_imagenet": starts,
+        }
+
+    def _group(self, setup: Setup, methods: list[Method]) -> dict[str, Any]:
+        return {
+            "title": setup.title,
+            "base": self._folders(setup, BASE)[0],
+            "joint": self._folders(setup, JOINT)[0] if JOINT in methods else None,
+            "methods": {m.label: self._folders(setup, m) for m in methods if m not in (BASE, JOINT)},
+        }
+
+
+def _scores(grid: Grid) -> list[Score]:
+    return [score for cells in grid.values() for cell in cells.values() for score in cell]
+
+
+def read_published(path: Path) -> tuple[dict[str, dict[str, float]], list[str]]:
+    """The printed numbers by row and column, and the file's `#` notes. Both are empty without the file."""
+    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    rows = csv.DictReader(line for line in lines if not line.startswith("#"))
+    numbers = {row["row"]: {key: float(text) for key, text in row.items() if key != "row" and text} for row in rows}
+    return numbers, [line.lstrip("# ") for line in lines if line.startswith("#")]

@@ -1,0 +1,63 @@
+"""The config of each run of an experiment. Equal runs get one folder, which is how they are shared."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kd_incremental.core.classes import names_of
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import MODEL_FILE
+from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
+from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
+from kd_incremental.methods import SETTINGS
+from kd_incremental.reading.datasets import list_classes, paper_frequency_order
+from kd_incremental.settings.config import Config, make_config
+
+
+class Configs:
+    """`given` are the user's `train` flags, and `output_dir` holds `runs/`."""
+
+    def __init__(
+        self, given: dict[str, Any], output_dir: Path, seeds: Sequence[int] = (), imagenet: str | None = None
+    ) -> None:
+        self._given, self._runs = given, output_dir.resolve() / "runs"
+        self._seeds = tuple(dict.fromkeys(seeds)) or (given.get("seed", 0),)
+        tiny = given.get("backbone", given.get("preset")) == "tiny"  # There are no weights for it.
+        self._imagenet = imagenet or ("none" if tiny or given.get("pretrained") == "none" else "imagenet")
+
+    def of(self, setup: Setup, method: Method) -> list[Config]:
+        """One for each seed; only one of M_0 and of the joint model."""
+        first_step = setup.scenario.split("-")[0]
+        if method == BASE:  # Step 0 depends neither on the size of later steps nor on how they are labelled.
+            protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
+            return [self._make(setup, FINE_TUNING, scenario=f"{first_step}-1", protocol=protocol, only_step_0=True)]
+        if method == JOINT:
+            return [self._make(setup, FINE_TUNING, scenario="joint", order="default", protocol="sequential")]
+        base = self.of(setup, BASE)[0].folder / "step_0" / MODEL_FILE
+        return [self._make(setup, method, base=str(base), pretrained="none", seed=seed) for seed in self._seeds]
+
+    def steps(self, setup: Setup) -> list[Step]:
+        config = self.of(setup, BASE)[0]
+        if setup.order == "frequency" and not paper_frequency_order(config):
+            raise InputError(
+                f"An experiment on {setup.dataset} must spell out its order; `splits --order=frequency` shows it."
+            )
+        ordered = order_classes(names_of(list_classes(config)), setup.order, paper_frequency_order(config))
+        return cut_into_steps(ordered, setup.scenario)
+
+    def updates(self, config: Config) -> list[int]:
+        """Those of each step that the run trains."""
+        steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
+        trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
+        return [config.steps_per_class * len(step.new) for step in trained]
+
+    def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
+        fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}
+        fixed |= setup.settings | method.settings
+        for name in (*fixed, "base", *(name for name, setting in SETTINGS.items() if setting.changes_row)):
+            if name in self._given and self._given[name] != fixed.get(name):
+                raise InputError(f"The experiment sets --{name} itself. Choose rows with --methods, or use `train`.")
+        settings = setup.defaults | self._given | fixed | ({"pretrained": self._imagenet} if setup.imagenet else {})
+        config = make_config(read_base=False, **settings | changes)
+        return dataclasses.replace(config, output_dir=str(self._runs / config.name))

@@ -1,1 +1,0 @@
-"""The loop over steps, evaluation, and the run folder."""

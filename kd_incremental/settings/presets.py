@@ -1,0 +1,123 @@
+"""The settings that `--preset` stands for. docs/fidelity.md says where each value comes from."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from kd_incremental.core.paper import COCO_CHECKPOINT
+from kd_incremental.methods import METHODS
+
+# Settings by (loss, freeze) pair.
+ByMethod = dict[tuple[str, str], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Preset:
+    settings: dict[str, Any]
+    lambdas: dict[str, float]
+    """lambda_D, where it is not the method's own."""
+    tuned: ByMethod = field(default_factory=dict)
+    """What differs for a (loss, freeze) pair. `first_two` takes the values of `none`."""
+    by_scenario: dict[str | None, ByMethod] = field(default_factory=dict)
+    """What differs from `tuned` in one scenario."""
+
+    def settings_for(self, losses: tuple[str, ...], freeze: str, scenario: str | None) -> dict[str, Any]:
+        """A combination of losses takes the first one's rate."""
+        settings = dict(self.settings)
+        for loss in reversed(losses or ("none",)):
+            settings |= self._tuned(loss, freeze, scenario)
+        settings.pop("lambda_d", None)
+        return settings
+
+    def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
+        return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas.get(loss, METHODS[loss].weight))
+
+    def _tuned(self, loss: str, freeze: str, scenario: str | None) -> dict[str, Any]:
+        method = (loss, "encoder" if freeze == "encoder" else "none")
+        return self.tuned.get(method, {}) | self.by_scenario.get(scenario, {}).get(method, {})
+
+
+_MIB_15_1: ByMethod = {("mib", freeze): {"lambda_d": 100.0} for freeze in ("none", "encoder")}  # As in Cermelli et al.
+
+PRESETS = {
+    "paper": Preset(
+        {
+            "backbone": "resnet101",
+            "output_stride": 8,
+            "aspp_rates": (6, 12, 18, 24),
+            "pretrained": COCO_CHECKPOINT,
+            "crop_size": 321,
+            "batch_size": 4,
+            "steps_per_class": 1000,
+            "base_lr": 1e-4,
+            "incremental_lr": 5e-5,
+            "temperature": 2.0,
+            "distill_pixels": "old",
+            "checkpoint_every": 500,
+        },
+        {"enc": 50.0},
+        by_scenario={"15-1": _MIB_15_1},
+    ),
+    "small": Preset(
+        {
+            "backbone": "mobilenet_v2",
+            "output_stride": 16,
+            "aspp_rates": (1, 2, 4, 6),
+            "pretrained": "imagenet",
+            "crop_size": 161,
+            "batch_size": 4,
+            "steps_per_class": 50,
+            "base_lr": 5e-4,
+            "incremental_lr": 1e-4,
+            "temperature": 2.0,
+            "distill_pixels": "old",
+            "checkpoint_every": 200,
+        },
+        {},
+        # The best of experiments/tuning/msrc_tuning.py for each method.
+        {
+            ("none", "none"): {"incremental_lr": 3e-5},
+            ("none", "encoder"): {"incremental_lr": 3e-5},
+            ("cls_t", "none"): {"incremental_lr": 2e-4},
+            ("cls_t", "encoder"): {"incremental_lr": 3e-4, "lambda_d": 1.0, "temperature": 1.0},
+            ("enc", "none"): {"incremental_lr": 3e-5},
+            ("spkd", "none"): {"incremental_lr": 3e-5},
+            ("spkd_avg", "none"): {"incremental_lr": 3e-5},
+            ("mib", "none"): {"incremental_lr": 3e-4},  # From experiments/tuning/msrc_background_tuning.py.
+        },
+        by_scenario={
+            "15-1": {
+                **_MIB_15_1,
+                # The best of experiments/tuning/msrc_15_1_tuning.py, where it is another.
+                ("cls_t", "none"): {"incremental_lr": 3e-5},
+                ("cls_t", "encoder"): {"incremental_lr": 3e-5},
+                ("enc", "none"): {"incremental_lr": 1e-4},
+                ("dec", "none"): {"incremental_lr": 3e-5},
+            }
+        },
+    ),
+    "tiny": Preset(
+        {
+            "backbone": "tiny",
+            "output_stride": 4,
+            "aspp_rates": (1, 2, 4, 6),
+            "pretrained": "none",
+            "crop_size": 65,
+            "batch_size": 8,
+            "steps_per_class": 300,
+            "base_lr": 1e-2,
+            "incremental_lr": 3e-4,
+            "temperature": 2.0,
+            "distill_pixels": "old",
+            "checkpoint_every": 500,
+        },
+        {"enc": 1.0, "spkd": 1.0, "spkd_avg": 1.0},
+        # From experiments/tuning/demo_tuning.py.
+        {
+            ("none", "none"): {"incremental_lr": 1e-4},
+            ("cls_t", "encoder"): {"incremental_lr": 3e-3, "lambda_d": 2.0, "distill_pixels": "all"},
+        },
+        by_scenario={"15-1": _MIB_15_1},
+    ),
+}
+
+PRESET_OF_BACKBONE = {"resnet101": "paper", "resnet50": "paper", "mobilenet_v2": "small", "tiny": "tiny"}

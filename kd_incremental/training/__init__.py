@@ -1,0 +1,1 @@
+"""Training a run, step by step, into its folder."""

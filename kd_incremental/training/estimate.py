@@ -1,0 +1,35 @@
+"""A first guess at how long training takes, before there is a pace to measure."""
+
+from kd_incremental.settings.config import Config
+
+# On two CPU cores: the seconds to fine-tune on a million pixels of crops (from timed runs; resnet50's is a guess),
+# and a rough allowance for a step to build, trace and store its models.
+_CPU_SECONDS = {"resnet101": (28.0, 30.0), "resnet50": (17.0, 15.0), "mobilenet_v2": (1.8, 10.0), "tiny": (1.0, 2.0)}
+# The paper reports about 5 hours on an RTX 2080 Ti, for what we take to be 21,000 updates.
+_PAPER_GPU_SECONDS = 5 * 3600 / 21_000
+
+
+def cpu_seconds(config: Config, updates: int, steps: int) -> float:
+    """Scoring is left out: it depends on images that may not have been read yet."""
+    per_megapixel, per_step = _CPU_SECONDS[config.backbone]
+    factor = 1.0
+    if config.base:
+        factor = 0.45 if config.freeze == "encoder" else 1.35 if config.loss else 1.0
+    return steps * per_step + updates * factor * per_megapixel * config.batch_size * config.crop_size**2 / 1e6
+
+
+def is_paper_sized(config: Config) -> bool:
+    return (config.backbone, config.crop_size, config.batch_size) == ("resnet101", 321, 4)
+
+
+def describe(seconds: float, updates: int, paper_sized: bool) -> str:
+    text = f"Estimated training time: {duration(seconds)} on two CPU cores"
+    gpu = f", or {duration(updates * _PAPER_GPU_SECONDS)} at the pace of the paper's GPU" if paper_sized else ""
+    return f"{text}{gpu}, for {updates} updates."
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"

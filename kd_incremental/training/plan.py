@@ -1,0 +1,94 @@
+"""The steps of a run with their images, checked before any training."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kd_incremental.core.classes import Class, extend, is_background, names_of
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.core.scenario import ImageRule, Step, cut_into_steps, evaluation_rule, order_classes, training_rule
+from kd_incremental.feeding.dataset import Dataset, Split, open_dataset
+from kd_incremental.settings.config import Config
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PlannedStep:
+    step: Step
+    train: Split
+    val: Split
+    updates: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    data: Dataset
+    classes: tuple[Class, ...]
+    """Every class of the run, in the order of the model's channels."""
+    steps: tuple[PlannedStep, ...]
+    """The steps to train. With a base model, step 0 is not among them."""
+
+
+def make_plan(config: Config) -> Plan:
+    known = read_spec(find_model(config.base)).classes if config.base else ()
+    data = open_dataset(config, names_of(known))
+    ordered = order_classes(names_of(data.classes), config.order, data.by_frequency)
+    steps = _continue_from(known, ordered, config) if known else cut_into_steps(ordered, str(config.scenario))
+    by_name = {item.name: item for item in data.classes}
+    classes = extend(known, [by_name[name] for name in steps[-1].seen[len(known) :]])
+    _check_background(config, classes[0].name)
+    planned = [
+        PlannedStep(
+            step,
+            # Data gathered for one step is all meant for it, images without a new class included.
+            data.train.select(training_rule(step, config.protocol) if config.scenario else ImageRule()),
+            data.val.select(evaluation_rule(step, config.eval_images)),
+            len(step.new) * config.steps_per_class,
+        )
+        for step in (steps[:1] if config.only_step_0 else steps)
+    ]
+    return Plan(data, classes, tuple(planned))
+
+
+def check_trainable(plan: Plan) -> None:
+    for planned in plan.steps:
+        step, train = planned.step, planned.train
+        absent = [name for name in step.new if not train.holds[:, train.class_names.index(name)].any()]
+        if len(absent) == len(step.new):
+            raise InputError(
+                f"Step {step.index} has no training image: none holds {', '.join(step.new)}"
+                f"{' without a later class' if step.later else ''}. Add images, or change --scenario or --order."
+            )
+        if not len(planned.val):
+            raise InputError(f"Step {step.index} has no image to be scored on. Add some, or try --eval_images=all.")
+        if absent:
+            log.warning("Step %d has no training image of %s.", step.index, ", ".join(absent))
+
+
+def _continue_from(known: Sequence[Class], ordered: Sequence[str], config: Config) -> list[Step]:
+    old = names_of(known)
+    if config.scenario is None:
+        new = tuple(name for name in ordered if name not in old)
+        if not new:
+            raise InputError(f"{config.base} already knows every class of the data: {', '.join(ordered)}.")
+        return [Step(1, old, new)]
+    first, *rest = cut_into_steps(ordered, config.scenario)
+    if set(old) != set(first.new):
+        raise InputError(
+            f"--base knows {', '.join(old)}; but step 0 of --scenario={config.scenario} has {', '.join(first.new)}. "
+            "Check --dataset, --scenario and --order."
+        )
+    return [dataclasses.replace(step, old=old + step.old[len(old) :]) for step in rest]
+
+
+def _check_background(config: Config, first_class: str) -> None:
+    needs = [f"--protocol={config.protocol}"] * (config.protocol != "sequential")
+    needs += [f"--loss={method.name}" for method in config.methods if method.needs_background]
+    if needs and not is_background(first_class):
+        raise InputError(
+            f"{needs[0]} needs a class named background, and this data has none: class 0 is {first_class!r}. "
+            "Use --protocol=sequential and one of the paper's losses."
+        )
