@@ -31,6 +31,7 @@ setup(
         "pillow>=13,<14",
         "safetensors>=0.8,<1",
         "scipy>=1.17,<2",
+        "tqdm>=4.66,<5",
     ],
     extras_require={
         "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}"],

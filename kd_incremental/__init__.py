@@ -18,6 +18,7 @@ _PUBLIC = {
     "MiBLoss": "methods.later.mib",
     "OutputLoss": "methods.output",
     "SimilarityLoss": "methods.similarity",
+    "fit_ridge": "methods.later.ridge",
     "load_model": "models.keras_file",
     "wrap": "models.wrapped",
 }

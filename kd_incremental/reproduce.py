@@ -1,7 +1,7 @@
 """Trains every run of some experiments, sharing step 0 and skipping finished runs, then writes the report.
 
   python -m kd_incremental.reproduce experiments/voc_19_1.py --data_dir=DIR
-  python -m kd_incremental.reproduce experiments/msrc_15_5.py --preset=small --seeds=0,1,2 --dry_run
+  python -m kd_incremental.reproduce experiments/msrc_15_5.py --preset=small --run_seeds=0,1,2 --dry_run
 
 Runs go to OUTPUT_DIR/runs, and tables and figures to OUTPUT_DIR/report. OUTPUT_DIR defaults to checkpoints.
 """
@@ -24,15 +24,15 @@ from kd_incremental.training.folder import RunFolder
 
 log = logging.getLogger("kd_incremental")
 
-_OWN_FLAGS = ("methods", "seeds", "imagenet_weights", "dry_run")
+_OWN_FLAGS = ("methods", "seeds", "run_seeds", "imagenet_weights", "dry_run")
 
 
 def _reproduce(given: dict[str, Any]) -> None:
     files, output_dir = [*map(Path, given.pop("files"))], Path(given.pop("output_dir", "checkpoints"))
-    methods, seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
+    methods, seeds, run_seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
     if not files:
         raise InputError("Name an experiment, such as experiments/voc_19_1.py. `make help` lists them.")
-    schedule = Schedule(files, Configs(given, output_dir, seeds or (), imagenet))
+    schedule = Schedule(files, Configs(given, output_dir, seeds or (), imagenet, run_seeds or ()))
     jobs = schedule.jobs(methods)
     waiting = [job for job in jobs if not RunFolder(job.config.folder).is_done()]
     log.info("%d runs, %d of them done. %s", len(jobs), len(jobs) - len(waiting), _estimate(waiting))

@@ -27,6 +27,8 @@ def _train(given: dict[str, Any]) -> None:
     for name in (*SETTINGS, "incremental_lr", "freeze"):
         if name in given and given[name] != config.flat()[name]:
             log.warning("--%s has no effect with this --loss and --scenario.", name)
+    if "lambda_d" in given and not config.updates_for(1, len(config.loss)):
+        log.warning("--lambda_d has no effect with this --loss and --scenario.")
     if config.base and given.get("pretrained", "none") != "none":
         log.warning("--pretrained has no effect with --base, which brings its own weights.")
     if config.dataset == "shapes":

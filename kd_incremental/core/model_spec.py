@@ -11,7 +11,7 @@ from typing import Any, Self
 from kd_incremental.core.classes import Class, names_of
 from kd_incremental.core.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 MODEL_FILE = "model.keras"
 # The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
 BLOCKS = ("block1", "block2", "block3", "block4", "block5")
@@ -31,6 +31,14 @@ class ModelSpec:
     """How many classes each step so far has added."""
     train_images: int | None = None
     updates: int | None = None
+    # Format 2 added the rest. Their defaults describe every model of format 1.
+    upsampling: str = "original"
+    """A rule of `models.upsampling`."""
+
+    @property
+    def encoding(self) -> tuple[object, ...]:
+        """With the encoder's weights, all that decides its features."""
+        return self.backbone, self.style, self.output_stride, self.upsampling == "aligned"
 
     @property
     def classes(self) -> tuple[Class, ...]:
@@ -53,8 +61,8 @@ class ModelSpec:
 
 
 def check_format(version: object, what: object) -> None:
-    if version != FORMAT:
-        raise InputError(f"{what} has format {version}, and this release reads {FORMAT}. Upgrade kd_incremental.")
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{what} has format {version}, and this release reads up to {FORMAT}. Upgrade it.")
 
 
 def find_model(path: str | Path) -> Path:

@@ -22,8 +22,12 @@ class Cluster:
         """The sum of one array from each worker. Every worker must call it."""
         if self.workers == 1:
             return counts
-        each = self.strategy.run(tf.identity, [tf.constant(counts, tf.int64)])
-        return self.strategy.reduce("SUM", each, axis=None).numpy() // (self.replicas // self.workers)
+        value = tf.constant(counts, tf.float64 if counts.dtype.kind == "f" else tf.int64)
+        # Only each worker's first device brings the array, so that none is counted twice.
+        each = self.strategy.experimental_distribute_values_from_function(
+            lambda place: value * int(place.replica_id_in_sync_group % (self.replicas // self.workers) == 0)
+        )
+        return self.strategy.reduce("SUM", each, axis=None).numpy()
 
     def require_agreement(self, value: int) -> None:
         """Checks that every worker has read the same progress from the run folder."""

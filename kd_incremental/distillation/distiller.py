@@ -131,7 +131,7 @@ def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
     """Whether one encoder pass can serve both models."""
     if not (isinstance(student, DeepLab) and isinstance(teacher, DeepLab)) or student.encoder.trainable_variables:
         return False
-    if any(getattr(student.spec, key) != getattr(teacher.spec, key) for key in ("backbone", "style", "output_stride")):
+    if student.spec.encoding != teacher.spec.encoding:
         return False
     return all(map(np.array_equal, student.encoder.get_weights(), teacher.encoder.get_weights()))
 

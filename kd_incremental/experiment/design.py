@@ -65,6 +65,7 @@ EF_DEC = _method("ef_dec", "E_F + dec", "dec", "encoder")
 SPKD = _method("spkd", "SPKD", "spkd")
 SPKD_AVG = _method("spkd_avg", "SPKD-avg", "spkd_avg")
 MIB = _method("mib", "MiB", "mib")
+RIDGE = _method("ridge", "Ridge", "ridge")
 # The two reference rows: the model that every method starts from, and all classes trained at once.
 BASE = Method("base", "M_0", {})
 JOINT = Method("joint", "Joint", {})

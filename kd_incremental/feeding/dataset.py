@@ -38,6 +38,9 @@ class Split:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def shows(self, name: str) -> bool:
+        return name in self.class_names and bool(self.holds[:, self.class_names.index(name)].any())
+
     def take(self, chosen: np.ndarray) -> "Split":
         return dataclasses.replace(self, ids=self.ids[chosen], holds=self.holds[chosen], rows=self.rows[chosen])
 

@@ -21,6 +21,7 @@ def training_batches(
     crop_size: int,
     fill: Sequence[float],
     seed: tuple[int, int],
+    mirror: bool = True,
     context: tf.distribute.InputContext | None = None,
 ) -> tf.data.Dataset:
     """float32 images [batch, crop, crop, 3] and int32 labels [batch, crop, crop] for each of `updates`.
@@ -39,7 +40,9 @@ def training_batches(
 
     def fetch(position: int) -> tuple[bytes, np.ndarray]:
         epoch, place = divmod(int(position), len(split))
-        return split.record(shuffled(epoch)[place]), np.random.default_rng([*seed, 1, position]).random(4)
+        draws = np.random.default_rng([*seed, 1, position]).random(4)
+        draws[1] = draws[1] if mirror else 1
+        return split.record(shuffled(epoch)[place]), draws
 
     def load(number: tf.Tensor) -> Example:
         position = number // share * batch_size + first + number % share

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import is_background, names_of
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.core.model_spec import ModelSpec
+from kd_incremental.core.parallel import in_order
 from kd_incremental.core.scenario import Step, evaluation_rule, label_table
+from kd_incremental.core.tiles import IMAGES_AT_ONCE
 from kd_incremental.devices.cluster import Cluster
+from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.feeding.dataset import Dataset, Split
 from kd_incremental.feeding.pipeline import whole_images
 from kd_incremental.inference.predictor import Predictor
@@ -54,8 +58,11 @@ def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | No
     step, predict = step_of(spec, data), Predictor(model)
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
     confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
-    for image, labels in whole_images(share, label_table(images.class_names, step)).as_numpy_iterator():
-        confusion += count_confusion(labels, predict(image), model.num_classes)
+    pairs = whole_images(share, label_table(images.class_names, step)).as_numpy_iterator()
+    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), model.num_classes), pairs, IMAGES_AT_ONCE)
+    with Bar("Scoring", len(share), "images") as bar, tensor_float_32(False):
+        for counts in bar.over(each):
+            confusion += counts
     if cluster:
         confusion = cluster.total(confusion)
     # The benchmarks keep the original's rule, which scores 0 for a class that is predicted but never true.

@@ -2,7 +2,7 @@
 
 from kd_incremental.methods import feature, output, similarity
 from kd_incremental.methods.base import Method
-from kd_incremental.methods.later import mib
+from kd_incremental.methods.later import mib, ridge
 
 _LIST: list[Method] = [
     output.ClsT(),
@@ -12,6 +12,7 @@ _LIST: list[Method] = [
     similarity.Spkd(),
     similarity.SpkdAvg(),
     mib.MiB(),
+    ridge.Ridge(),
 ]
 METHODS = {method.name: method for method in _LIST}
 SETTINGS = {setting.name: setting for method in _LIST for setting in method.settings}

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.errors import InputError
 from kd_incremental.distillation.loss import Loss
+from kd_incremental.methods.lesson import Lesson
 
 Settings = Mapping[str, Any]
 
@@ -41,9 +44,15 @@ class Method:
     weight = 1.0
     """lambda_D, unless the preset has a value."""
     settings: tuple[Setting, ...] = ()
+    requires: Settings = MappingProxyType({})
+    """Other flags' values that it works only with. They become its defaults."""
     needs_background = False
-    needs_growing_head = False
     least_batch = 1
+    stands_alone = False
+    """Whether it refuses to be combined with other losses."""
+    takes_updates = True
+    """If not, the steps after the first consist of `conclude` alone."""
+    acts_in_first_step = False
 
     def losses(self, weight: float, settings: Settings) -> list[Loss]:
         """The terms that the steps after the first add to the cross-entropy."""
@@ -51,3 +60,14 @@ class Method:
 
     def start_new_classes(self, kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
         """May change the student's head in place. Classes are on the last axis; from `old` on they are new."""
+
+    def check(self, lesson: Lesson) -> None:
+        """Raises InputError if the step cannot be taken. A run's first step is checked before anything is written."""
+
+    def conclude(self, lesson: Lesson) -> Arrays | None:
+        """Runs after the updates, and may change the student. Its result is stored, and handed to the next step."""
+        return None
+
+    def accompany(self, lesson: Lesson) -> Arrays | None:
+        """Runs in place of `conclude` in other methods' steps, to hand on what this one would need later."""
+        return None

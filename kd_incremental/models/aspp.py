@@ -6,6 +6,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+# A branch, a kernel row and a kernel column.
+Tap = tuple[int, int, int]
+_WIDEST_FIT = 2048
+
 
 class Aspp(keras.layers.Layer):
     """Parallel dilated 3x3 convolutions with bias. Returns each branch, in float32.
@@ -36,6 +40,34 @@ class Aspp(keras.layers.Layer):
             rows = tf.split(_shifted_sum(columns[3 * i : 3 * i + 3], rate, axis=2), 3, axis=-1)
             branches.append(_shifted_sum(rows, rate, axis=1) + bias)
         return branches
+
+    def tap_groups(self) -> list[list[Tap]]:
+        """The taps that share their weights in a direct fit: the centre, then the others as one or each alone."""
+        outer = [(b, row, column) for b in range(len(self.rates)) for row in range(3) for column in range(3)]
+        centre, outer = [tap for tap in outer if tap[1:] == (1, 1)], [tap for tap in outer if tap[1:] != (1, 1)]
+        apart = (len(outer) + 1) * self.kernel.shape[3] <= _WIDEST_FIT
+        return [centre, *([tap] for tap in outer)] if apart else [centre, outer]
+
+    def linear_inputs(self, x: np.ndarray) -> np.ndarray:
+        """From [rows, columns, inputs] to float64 [rows, columns, width]: the mean of each group's taps, then a 1."""
+        groups, (rows, columns, inputs), reach = self.tap_groups(), x.shape, max(self.rates)
+        padded = np.pad(x, [(reach, reach), (reach, reach), (0, 0)])
+        phi = np.ones((rows, columns, len(groups) * inputs + 1))
+        for number, group in enumerate(groups):
+            total = np.zeros_like(x)
+            for branch, row, column in group:
+                top, left = (reach + (place - 1) * self.rates[branch] for place in (row, column))
+                total += padded[top : top + rows, left : left + columns]
+            phi[..., number * inputs : (number + 1) * inputs] = total / len(group)
+        return phi
+
+    def set_linear(self, weights: np.ndarray) -> None:
+        """Makes the branches' sum `linear_inputs(x) @ weights`."""
+        groups, kernel = self.tap_groups(), np.zeros(self.kernel.shape, np.float32)
+        for group, block in zip(groups, np.split(weights[:-1], len(groups)), strict=True):
+            for tap in group:
+                kernel[tap] = block / len(group)
+        self.set_weights([kernel, np.tile(weights[-1] / len(self.rates), (len(self.rates), 1))])
 
 
 def _shifted_sum(taps: list[tf.Tensor], rate: int, axis: int) -> tf.Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -40,6 +41,8 @@ class ConvNorm(keras.layers.Layer):
         self.beta = self._weight("beta", (outputs,), "zeros")
         self.moving_mean = self._weight("moving_mean", (outputs,), "zeros", trainable=False)
         self.moving_variance = self._weight("moving_variance", (outputs,), "ones", trainable=False)
+        self.given = SimpleNamespace(folded=None)
+        """While `folded_encoder` traces: what stands in for `fold()`. The namespace hides it from Keras."""
         self.built = True
 
     def _weight(self, name: str, shape: tuple[int, ...], initializer: str, **kwargs: Any) -> keras.Variable:
@@ -59,10 +62,13 @@ class ConvNorm(keras.layers.Layer):
         self.moving_mean.assign(self.moving_mean.numpy() / deviation)
         self.moving_variance.assign(np.full_like(deviation, 1 - self.style.epsilon))
 
-    def call(self, x: tf.Tensor) -> tf.Tensor:
+    def fold(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """The kernel and the shift of one convolution that includes the norm."""
         scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.style.epsilon)
-        kernel = self.kernel * (scale[:, None] if self.depthwise else scale)
-        shift = self.beta - self.moving_mean * scale
+        return self.kernel * (scale[:, None] if self.depthwise else scale), self.beta - self.moving_mean * scale
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        kernel, shift = self.given.folded or self.fold()
         x = tf.nn.bias_add(self._convolve(x, tf.cast(kernel, x.dtype)), tf.cast(shift, x.dtype))
         return self.activation(x) if self.activation else x
 

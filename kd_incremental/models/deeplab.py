@@ -1,6 +1,7 @@
 """DeepLab-v2 (Chen et al., 2018), without the CRF."""
 
 import dataclasses
+import hashlib
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from kd_incremental.models.resnet import DEPTHS, ResNet
 from kd_incremental.models.segmenter import Features, Segmenter
 from kd_incremental.models.styles import STYLES
 from kd_incremental.models.tiny import TinyNet
+from kd_incremental.models.upsampling import Upsampling
 
 
 def build_encoder(backbone: str, style: str, output_stride: int) -> Encoder:
@@ -43,6 +45,7 @@ class DeepLab(Segmenter):
         self.num_classes = len(spec.classes)
         self.encoder = build_encoder(spec.backbone, spec.style, spec.output_stride)
         self.aspp = Aspp(self.encoder.channels, len(spec.channels), spec.aspp_rates)
+        self.upsampling = Upsampling(spec.upsampling, spec.output_stride)
         self.built = True
 
     @property
@@ -51,15 +54,17 @@ class DeepLab(Segmenter):
         return list(self.spec.class_names)
 
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
-        return self.decode(self.encoder(images), images)
+        return self.decode(self.encode(images), images)
+
+    def encode(self, images: tf.Tensor) -> Features:
+        return self.encoder(self.upsampling.pad(images, self.encoder.style.rgb_mean))
 
     def decode(self, encoded: Features, images: tf.Tensor) -> Features:
         """Completes the features from the encoder's, which may be another model's."""
         branches = self.aspp(encoded["block5"])
-        # TensorFlow 1's bilinear rule, as in the original: no half-pixel centres, no corner alignment.
-        logits = tf.raw_ops.ResizeBilinear(images=tf.add_n(branches), size=tf.shape(images)[1:3])
-        named = dict(zip(BRANCHES, branches, strict=True))
-        return {**{name: encoded[name] for name in BLOCKS}, "encoder": encoded["block5"], **named, "logits": logits}
+        logits = self.upsampling(tf.add_n(branches), tf.shape(images)[1:3])
+        blocks = {name: encoded[name] for name in BLOCKS if name in encoded}
+        return {**blocks, "encoder": encoded["block5"], **dict(zip(BRANCHES, branches, strict=True)), "logits": logits}
 
     def randomize(self, rng: np.random.Generator) -> None:
         self.aspp.randomize(rng, self.encoder.decoder_gain)
@@ -95,6 +100,29 @@ class DeepLab(Segmenter):
             updates=None,
         )
         return self.successor(spec, np.random.default_rng(seed), [start_from_background] * from_background)
+
+    def aligned(self) -> "DeepLab":
+        """A copy with only the learned channels, whose cells sit in place at every image size."""
+        spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling="aligned")
+        return self.successor(spec, np.random.default_rng(0))
+
+    @property
+    def linear_width(self) -> int:
+        return len(self.aspp.tap_groups()) * self.encoder.channels + 1
+
+    def linear_inputs(self, encoded: tf.Tensor) -> np.ndarray:
+        """For one image's last block: what the last linear map reads in each cell, [rows, columns, linear_width]."""
+        return self.aspp.linear_inputs(encoded.numpy()[0])
+
+    def set_linear(self, weights: np.ndarray) -> None:
+        self.aspp.set_linear(weights)
+
+    def frozen_digest(self) -> str:
+        """Identifies all that decides `linear_inputs`."""
+        digest = hashlib.sha256(repr((self.spec.encoding[:3], self.spec.aspp_rates)).encode())
+        for weight in self.encoder.get_weights():
+            digest.update(weight.tobytes())
+        return digest.hexdigest()[:16]
 
     def get_config(self) -> dict[str, Any]:
         # One string, so that Keras has nothing in it to deserialise.

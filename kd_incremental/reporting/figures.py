@@ -30,10 +30,11 @@ class Drawn(NamedTuple):
 
 
 def draw_group(group: dict[str, Any], results: Results) -> Iterator[Drawn]:
+    bases = group.get("bases", {})  # Format 1 has one for all.
     runs = {
         label: done
         for label, seeds in group["methods"].items()
-        if (done := [history for run in seeds if (history := results.history(run, group["base"]))])
+        if (done := [history for run in seeds if (history := results.history(run, bases.get(run, group["base"])))])
     }
     if not runs:
         return

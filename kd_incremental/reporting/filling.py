@@ -34,7 +34,7 @@ NOT_APPLICABLE, MISSING, NOT_MEASURED = Value("-"), Value("missing"), Value("not
 class Row:
     label: str
     source: str
-    """ours, published or difference"""
+    """ours, gain (over fine-tuning), published or difference"""
     values: list[Value]
 
 
@@ -50,7 +50,7 @@ class FilledTable:
         several = any(row.source != "ours" for row in self.rows)
         lines = [["Method", *["Source"] * several, *self.columns]]
         for row in self.rows:
-            values = [value.text(signed=row.source == "difference") for value in row.values]
+            values = [value.text(signed=row.source in ("difference", "gain")) for value in row.values]
             lines.append([row.label if row.source == "ours" else "", *[row.source] * several, *values])
         return lines
 
@@ -58,10 +58,15 @@ class FilledTable:
 def fill(table: dict[str, Any], results: Results) -> FilledTable:
     columns = list(dict.fromkeys(heading for cells in table["rows"].values() for heading in cells))
     differences = _departures(table, results) if table["published"] else []
+    baseline = table["rows"].get(table["baseline"]) if table.get("whole_runs") else None
     rows = []
     for label, cells in table["rows"].items():
         ours = [_value(cells.get(heading, []), results) for heading in columns]
         rows.append(Row(label, "ours", ours))
+        if baseline and label != table["baseline"]:
+            pairs = [(cells.get(heading, []), baseline.get(heading, [])) for heading in columns]
+            gains = [_value(a + b if a and b and a[0]["step"] == b[0]["step"] else [], results) for a, b in pairs]
+            rows += [Row(label, "gain", gains)] * any(not isinstance(gain.mean, str) for gain in gains)
         if label in table["published"]:
             printed = [Value(table["published"][label].get(heading, "-")) for heading in columns]
             rows.append(Row(label, "published", printed))
@@ -71,7 +76,10 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
     if differences:
         caption.append(f"NOT at the paper's settings, so no difference is shown: {'; '.join(differences)}.")
     if seeds := max(value.seeds[1] for row in rows for value in row.values) - 1:
-        caption.append(f"Mean ± sample standard deviation over {seeds + 1} seeds of the incremental steps.")
+        varied = "whole runs, step 0 included" if table.get("whole_runs") else "seeds of the incremental steps"
+        caption.append(f"Mean ± sample standard deviation over {seeds + 1} {varied}.")
+    if any(row.source == "gain" for row in rows):
+        caption.append("A gain is the difference from fine-tuning, paired by seed.")
     return FilledTable(table["number"], " ".join(caption + table["notes"]), columns, rows)
 
 

@@ -27,7 +27,7 @@ body { font: 15px/1.45 system-ui, sans-serif; margin: 2em; color: #222; }
 p, figcaption { max-width: 70em; } nav a { margin-right: .7em; display: inline-block; }
 .scroll { overflow-x: auto; } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
 th, td { padding: 2px 7px; text-align: right; white-space: nowrap; } .label { text-align: left; }
-tr.ours { border-top: 1px solid #ccc; } tr.published { color: #666; } tr.difference { color: #25a; }
+tr.ours { border-top: 1px solid #ccc; } tr.published { color: #666; } tr.difference, tr.gain { color: #25a; }
 figure { margin: 1.5em 0; } img { max-width: 100%; }
 """
 
@@ -66,6 +66,7 @@ def _merged(groups: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
     for group in groups:
         first = merged.setdefault((group["title"], group["base"]), dict(group))
         first["methods"] = group["methods"] | first["methods"]
+        first["bases"] = group.get("bases", {}) | first.get("bases", {})
         first["joint"] = first["joint"] or group["joint"]
     titles = [title for title, _ in merged]
     for number, group in enumerate(merged.values()):

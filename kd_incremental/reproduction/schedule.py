@@ -11,8 +11,8 @@ from typing import Any
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import FORMAT
-from kd_incremental.experiment.design import BASE, JOINT, Method, Setup
-from kd_incremental.experiment.tables import Grid, Score, Table
+from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
+from kd_incremental.experiment.tables import Cell, Grid, Score, Table
 from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.config import Config
 
@@ -88,8 +88,9 @@ class Schedule:
             for label, cells in grid.items()
         }
         starts = {
-            self._folders(score.setup, JOINT if score.method == JOINT else BASE)[0]: score.setup.imagenet
+            run: score.setup.imagenet
             for score in _scores(grid)
+            for run in self._folders(score.setup, JOINT if score.method == JOINT else BASE)
         }
         return {
             "number": table.number,
@@ -98,15 +99,24 @@ class Schedule:
             "published": published,
             "notes": notes,
             "from_imagenet": starts,
+            "whole_runs": self._configs.whole_runs,
+            "baseline": next((label for label, cells in grid.items() if _is_fine_tuning(cells)), None),
         }
 
     def _group(self, setup: Setup, methods: list[Method]) -> dict[str, Any]:
+        configs = [config for method in methods for config in self._runs(setup, method)]
         return {
             "title": setup.title,
+            "bases": {f"runs/{c.folder.name}": f"runs/{Path(c.base).parents[1].name}" for c in configs if c.base},
             "base": self._folders(setup, BASE)[0],
             "joint": self._folders(setup, JOINT)[0] if JOINT in methods else None,
             "methods": {m.label: self._folders(setup, m) for m in methods if m not in (BASE, JOINT)},
         }
+
+
+def _is_fine_tuning(row: dict[str, Cell]) -> bool:
+    names = {score.method.name for cell in row.values() for score in cell}
+    return names == {FINE_TUNING.name} and all(len(cell) < 2 for cell in row.values())
 
 
 def _scores(grid: Grid) -> list[Score]:

@@ -1,6 +1,7 @@
 """The config of each run of an experiment. Equal runs get one folder, which is how they are shared."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,23 +20,34 @@ class Configs:
     """`given` are the user's `train` flags, and `output_dir` holds `runs/`."""
 
     def __init__(
-        self, given: dict[str, Any], output_dir: Path, seeds: Sequence[int] = (), imagenet: str | None = None
+        self,
+        given: dict[str, Any],
+        output_dir: Path,
+        seeds: Sequence[int] = (),
+        imagenet: str | None = None,
+        run_seeds: Sequence[int] = (),
     ) -> None:
-        self._given, self._runs = given, output_dir.resolve() / "runs"
-        self._seeds = tuple(dict.fromkeys(seeds)) or (given.get("seed", 0),)
+        if run_seeds and (seeds or "seed" in given):
+            raise InputError("--run_seeds sets every seed of a run; leave out --seeds and --seed.")
+        self._given, self._runs, self.whole_runs = given, output_dir.resolve() / "runs", bool(run_seeds)
+        self._first_seeds = tuple(dict.fromkeys(run_seeds)) or (given.get("seed", 0),)
+        self._seeds = tuple(dict.fromkeys(seeds)) or self._first_seeds
         tiny = given.get("backbone", given.get("preset")) == "tiny"  # There are no weights for it.
         self._imagenet = imagenet or ("none" if tiny or given.get("pretrained") == "none" else "imagenet")
 
     def of(self, setup: Setup, method: Method) -> list[Config]:
-        """One for each seed; only one of M_0 and of the joint model."""
-        first_step = setup.scenario.split("-")[0]
+        """One for each seed. Unless whole runs vary, there is only one M_0 and one joint model."""
+        if method == JOINT:
+            changes = {"scenario": "joint", "order": "default", "protocol": "sequential"}
+            return [self._make(setup, FINE_TUNING, seed=seed, **changes) for seed in self._first_seeds]
         if method == BASE:  # Step 0 depends neither on the size of later steps nor on how they are labelled.
             protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
-            return [self._make(setup, FINE_TUNING, scenario=f"{first_step}-1", protocol=protocol, only_step_0=True)]
-        if method == JOINT:
-            return [self._make(setup, FINE_TUNING, scenario="joint", order="default", protocol="sequential")]
-        base = self.of(setup, BASE)[0].folder / "step_0" / MODEL_FILE
-        return [self._make(setup, method, base=str(base), pretrained="none", seed=seed) for seed in self._seeds]
+            changes = {"scenario": f"{setup.scenario.split('-')[0]}-1", "protocol": protocol}
+            return [
+                self._make(setup, FINE_TUNING, seed=seed, only_step_0=True, **changes) for seed in self._first_seeds
+            ]
+        bases = itertools.cycle(str(base.folder / "step_0" / MODEL_FILE) for base in self.of(setup, BASE))
+        return [self._make(setup, method, base=next(bases), pretrained="none", seed=seed) for seed in self._seeds]
 
     def steps(self, setup: Setup) -> list[Step]:
         config = self.of(setup, BASE)[0]
@@ -50,7 +62,7 @@ class Configs:
         """Those of each step that the run trains."""
         steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
         trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
-        return [config.steps_per_class * len(step.new) for step in trained]
+        return [config.updates_for(step.index, len(step.new)) for step in trained]
 
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}

@@ -33,6 +33,7 @@ CHOICES = {
     "freeze": ("none", "encoder", "first_two"),
     "preset": tuple(PRESETS),
     "backbone": tuple(PRESET_OF_BACKBONE),
+    "upsampling": ("original", "aligned"),
     "head": ("full", "grow"),
     "precision": ("float32", "mixed_bfloat16", "mixed_float16"),
     "strategy": ("auto", "single"),
@@ -80,6 +81,7 @@ class Config(DataConfig):
     backbone: str
     output_stride: int
     aspp_rates: tuple[int, ...]
+    upsampling: str = "original"
     head: str = "full"
     pretrained: str
     base: str | None = None
@@ -89,7 +91,9 @@ class Config(DataConfig):
     steps_per_class: int
     base_lr: float
     incremental_lr: float
+    mirror: bool = True
     precision: str = "float32"
+    tf32: bool = False
     seed: int = 0
     xla: bool = False
     strategy: str = "auto"
@@ -103,6 +107,10 @@ class Config(DataConfig):
     def losses(self) -> list[Loss]:
         weighted = zip(self.methods, self.lambda_d, strict=True)
         return [loss for method, weight in weighted for loss in method.losses(weight, self.method_settings)]
+
+    def updates_for(self, step: int, classes: int) -> int:
+        takes_updates = step == 0 or all(method.takes_updates for method in self.methods)
+        return classes * self.steps_per_class * takes_updates
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its flag's name, as `config.json` holds them."""
@@ -124,9 +132,9 @@ class Config(DataConfig):
         if self.dataset != "folder":
             chosen.pop("data_dir", None)
         if self.scenario == "joint":
-            words = ["joint"]
+            words = ["joint", *self.loss]
         elif self.only_step_0:
-            words = [str(self.scenario).split("-")[0], "base"]
+            words = [str(self.scenario).split("-")[0], "base", *self.loss]
         else:
             words = [self.scenario or "add", "+".join(self.loss) or "finetune"]
             words += [f"freeze_{self.freeze}"] * (self.freeze != "none")
@@ -161,8 +169,10 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
-    if any(METHODS[name].needs_growing_head for name in losses):
-        values.setdefault("head", "grow")
+    for name in losses:
+        values |= {key: given.get(key, value) for key, value in METHODS[name].requires.items()}
+    if values.get("base") and scenario == "joint" and not all(METHODS[name].takes_updates for name in losses):
+        values["scenario"] = None  # One pass over all the data.
     if values["backbone"] == "tiny" and "pretrained" not in given:
         values["pretrained"] = "none"
     for name in ("data_dir", "cache_dir", "pretrained"):
@@ -176,7 +186,15 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
 def _without_unused(config: Config) -> Config:
     """Fixes the settings that a run never reads, so that equal runs have equal configs."""
     if config.scenario == "joint" or config.only_step_0:
-        config = dataclasses.replace(config, loss=(), lambda_d=(), freeze="none", incremental_lr=config.base_lr)
+        acting = tuple(method.name for method in config.methods if method.acts_in_first_step)
+        weights = tuple(METHODS[name].weight for name in acting)
+        config = dataclasses.replace(
+            config, loss=acting, lambda_d=weights, freeze="none", incremental_lr=config.base_lr
+        )
+    if not config.updates_for(1, 1):
+        config = dataclasses.replace(
+            config, lambda_d=(1.0,) * len(config.loss), freeze="none", incremental_lr=config.base_lr
+        )
     read = {setting.name for method in config.methods for setting in method.settings}
     kept = {name: value if name in read else DEFAULTS[name] for name, value in config.method_settings.items()}
     return dataclasses.replace(config, method_settings=kept)
@@ -193,6 +211,7 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
         "backbone": spec.backbone,
         "output_stride": spec.output_stride,
         "aspp_rates": spec.aspp_rates,
+        "upsampling": given.get("upsampling", spec.upsampling),
         "pretrained": "none",
     }
 
@@ -203,6 +222,8 @@ def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
         raise InputError(f"{flag} is not known. Choose from {', '.join(LOSSES)}; commas combine them.")
     if len(set(names)) < len(names) or ("none" in names and len(names) > 1):
         raise InputError(f"{flag}: name each loss once, and 'none' only alone.")
+    if alone := [name for name in names if name != "none" and METHODS[name].stands_alone and len(names) > 1]:
+        raise InputError(f"{flag}: {alone[0]} is a whole method, and does not combine with others.")
     return () if "none" in names else tuple(names)
 
 
@@ -219,7 +240,8 @@ def _lambdas(values: dict[str, Any]) -> tuple[float, ...]:
 def _check(config: Config) -> None:
     if config.scenario is not None:
         parse_scenario(config.scenario)
-    least = {"crop_size": 17, "batch_size": 1, "steps_per_class": 1, "checkpoint_every": 1, "seed": 0}
+    least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
+    least["steps_per_class"] = int(all(method.takes_updates for method in config.methods))
     for name, bound in least.items():
         if getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
@@ -236,7 +258,8 @@ def _check(config: Config) -> None:
                 f"--loss={method.name} compares the images of a batch, so --batch_size={config.batch_size} gives it "
                 f"nothing; use {method.least_batch} or more."
             )
-        if method.needs_growing_head and config.head != "grow":
-            raise InputError(f"--loss={method.name} adds the channels of new classes itself, so it needs --head=grow.")
+        for name, value in method.requires.items():
+            if getattr(config, name) != value:
+                raise InputError(f"--loss={method.name} needs --{name}={value}, and has {getattr(config, name)}.")
     if config.base and config.scenario == "joint":
         raise InputError("--scenario=joint has only step 0, which --base skips; leave one of them out.")

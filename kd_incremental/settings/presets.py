@@ -1,5 +1,6 @@
 """The settings that `--preset` stands for. docs/fidelity.md says where each value comes from."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -119,5 +120,8 @@ PRESETS = {
         by_scenario={"15-1": _MIB_15_1},
     ),
 }
+# Three times the updates, and masks that sit in place. The rates are those tuned for `small`.
+_LONGER = {"steps_per_class": 150, "upsampling": "aligned"}
+PRESETS["small_long"] = dataclasses.replace(PRESETS["small"], settings=PRESETS["small"].settings | _LONGER)
 
 PRESET_OF_BACKBONE = {"resnet101": "paper", "resnet50": "paper", "mobilenet_v2": "small", "tiny": "tiny"}

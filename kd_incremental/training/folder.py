@@ -40,6 +40,10 @@ class RunFolder:
     def checkpoint_file(self, index: int) -> Path:
         return self.step(index) / "checkpoint.npz"
 
+    def checkpoints(self, index: int) -> list[Path]:
+        """That of the updates, and those of passes over the images."""
+        return sorted(self.step(index).glob("checkpoint*.npz"))
+
     def read_config(self) -> dict[str, Any]:
         check_format(read_json(self.config_file, ("format",))["format"], self.config_file)
         stored = read_json(self.config_file, ("settings", "inputs", "steps"))
@@ -104,7 +108,7 @@ class RunFolder:
         for place, index in enumerate(steps):
             later = [self.step(other).name for other in steps[place + 1 :] if any(self.step(other).glob("[!.]*"))]
             # The last checkpoint outlives the writing of both files, so a model without one was once finished.
-            under_way = self.checkpoint_file(index).exists() or not self.model_file(index).exists()
+            under_way = self.checkpoints(index) or not self.model_file(index).exists()
             if under_way and not later and not self.metrics_file(index).exists():
                 break
             try:

@@ -8,16 +8,17 @@ import tensorflow as tf
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.cluster import Cluster
 from kd_incremental.feeding.pipeline import training_batches
+from kd_incremental.methods.lesson import Handed
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
+from kd_incremental.training.passes import ImagePass
 from kd_incremental.training.plan import PlannedStep
-from kd_incremental.training.progress import Progress
 
 
 @dataclass
 class Lesson:
-    """Who learns what from whom, on which devices, and where that is written."""
+    """Who learns what from whom, and where. Methods see it as `methods.lesson.Lesson`."""
 
     config: Config
     planned: PlannedStep
@@ -25,7 +26,8 @@ class Lesson:
     teacher: DeepLab | None
     cluster: Cluster
     folder: RunFolder
-    progress: Progress
+    previous: Path | None
+    """The teacher's file."""
 
     @property
     def step(self) -> Step:
@@ -34,6 +36,36 @@ class Lesson:
     @property
     def checkpoint(self) -> Path:
         return self.folder.checkpoint_file(self.step.index)
+
+    @property
+    def updates(self) -> int:
+        return self.planned.updates
+
+    @property
+    def own_data(self) -> bool:
+        return self.config.dataset == "folder" and (self.teacher is None or self.config.scenario is None)
+
+    @property
+    def images(self) -> ImagePass:
+        return self._pass(self.planned, "pass")
+
+    @property
+    def base_images(self) -> ImagePass | None:
+        return self._pass(self.planned.of_base, "base_pass") if self.planned.of_base else None
+
+    def _pass(self, planned: PlannedStep, name: str) -> ImagePass:
+        step, split, protocol = planned.step, planned.train, self.config.protocol
+        hidden = None
+        if protocol != "sequential":
+            hidden = list(range(1, len(step.old)))
+        elif self.config.scenario is None:  # A user's next round: an old class that it labels is not hidden.
+            hidden = [channel for channel, name in enumerate(step.old) if channel and not split.shows(name)]
+        checkpoint = self.checkpoint.with_stem(f"{self.checkpoint.stem}_{name}")
+        return ImagePass(split, label_table(split.class_names, step, protocol), hidden, checkpoint, self.cluster)
+
+    def received(self, method: str) -> Handed:
+        assert self.previous is not None
+        return Handed.beside(self.previous, method)
 
     def batches(self, updates: range, context: tf.distribute.InputContext | None = None) -> tf.data.Dataset:
         images = self.planned.train
@@ -45,5 +77,6 @@ class Lesson:
             crop_size=self.config.crop_size,
             fill=self.student.encoder.style.rgb_mean,
             seed=(self.config.seed, self.step.index),
+            mirror=self.config.mirror,
             context=context,
         )

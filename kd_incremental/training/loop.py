@@ -1,11 +1,9 @@
 """The updates of one step: checkpoints, signals, and the guard against divergence."""
 
-import contextlib
 import logging
 import math
 import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -18,6 +16,8 @@ from kd_incremental.distillation.distiller import Distiller
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
 from kd_incremental.training.checkpoint import restore_checkpoint, save_checkpoint
 from kd_incremental.training.lesson import Lesson
+from kd_incremental.training.progress import Progress
+from kd_incremental.training.signals import deferred_signals
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def _make_distiller(lesson: Lesson, schedule: Callable[[int], float]) -> Distill
     return distiller
 
 
-def run_updates(lesson: Lesson) -> None:
+def run_updates(lesson: Lesson, progress: Progress) -> None:
     """Trains the student, from the checkpoint if there is one."""
     config, cluster, checkpoint, updates = lesson.config, lesson.cluster, lesson.checkpoint, lesson.planned.updates
     schedule = polynomial_decay(config.incremental_lr if lesson.teacher else config.base_lr, updates)
@@ -78,12 +78,12 @@ def run_updates(lesson: Lesson) -> None:
             "Lower the learning rate or --lambda_d, in a new --output_dir."
         )
 
-    with _deferred_signals() as received:
+    with deferred_signals() as received:
         for done, batch in zip(range(saved + 1, updates + 1), dataset, strict=False):
             logs = {name: float(value) for name, value in update(batch).items()}
             if broken := [f"{name} is {value}" for name, value in logs.items() if not math.isfinite(value)]:
                 raise diverged(", ".join(broken), done)
-            lesson.progress.update(done, logs, float(schedule(done - 1)))
+            progress.update(done, logs, float(schedule(done - 1)))
             # A signal to one worker stops them all after the same update.
             stop = cluster.total(np.array(received[:1] or [0]))[0]
             if stop or done % config.checkpoint_every == 0 or done == updates:
@@ -104,22 +104,3 @@ def run_updates(lesson: Lesson) -> None:
 
 def _first_non_finite(variables: Sequence[keras.Variable], values: Sequence[np.ndarray]) -> str | None:
     return next((v.path for v, value in zip(variables, values, strict=True) if not np.isfinite(value).all()), None)
-
-
-@contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Notes SIGINT and SIGTERM instead of dying. A second signal interrupts at once."""
-    received: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        if received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

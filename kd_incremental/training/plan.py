@@ -21,6 +21,8 @@ class PlannedStep:
     train: Split
     val: Split
     updates: int
+    of_base: "PlannedStep | None" = None
+    """The step 0 that a base model stands for, in the step that follows it."""
 
 
 @dataclass(frozen=True)
@@ -40,24 +42,27 @@ def make_plan(config: Config) -> Plan:
     by_name = {item.name: item for item in data.classes}
     classes = extend(known, [by_name[name] for name in steps[-1].seen[len(known) :]])
     _check_background(config, classes[0].name)
-    planned = [
-        PlannedStep(
-            step,
-            # Data gathered for one step is all meant for it, images without a new class included.
-            data.train.select(training_rule(step, config.protocol) if config.scenario else ImageRule()),
-            data.val.select(evaluation_rule(step, config.eval_images)),
-            len(step.new) * config.steps_per_class,
-        )
-        for step in (steps[:1] if config.only_step_0 else steps)
-    ]
+    planned = [_plan_step(step, data, config) for step in (steps[:1] if config.only_step_0 else steps)]
+    if known and config.scenario:
+        first = Step(0, (), steps[0].old, steps[0].new + steps[0].later)
+        planned[0] = dataclasses.replace(planned[0], of_base=_plan_step(first, data, config))
     return Plan(data, classes, tuple(planned))
+
+
+def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:
+    # Data gathered for one step is all meant for it, images without a new class included.
+    train = data.train.select(training_rule(step, config.protocol) if config.scenario else ImageRule())
+    val = data.val.select(evaluation_rule(step, config.eval_images))
+    return PlannedStep(
+        step, train, val, config.updates_for(step.index, len(step.new) or sum(map(train.shows, step.old)))
+    )
 
 
 def check_trainable(plan: Plan) -> None:
     for planned in plan.steps:
         step, train = planned.step, planned.train
-        absent = [name for name in step.new if not train.holds[:, train.class_names.index(name)].any()]
-        if len(absent) == len(step.new):
+        absent = [name for name in step.new if not train.shows(name)]
+        if step.new and len(absent) == len(step.new):
             raise InputError(
                 f"Step {step.index} has no training image: none holds {', '.join(step.new)}"
                 f"{' without a later class' if step.later else ''}. Add images, or change --scenario or --order."
@@ -73,7 +78,7 @@ def _continue_from(known: Sequence[Class], ordered: Sequence[str], config: Confi
     if config.scenario is None:
         new = tuple(name for name in ordered if name not in old)
         if not new:
-            raise InputError(f"{config.base} already knows every class of the data: {', '.join(ordered)}.")
+            log.info("%s knows every class of the data, so this step adds images and no class.", config.base)
         return [Step(1, old, new)]
     first, *rest = cut_into_steps(ordered, config.scenario)
     if set(old) != set(first.new):

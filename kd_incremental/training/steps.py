@@ -2,12 +2,17 @@
 
 import contextlib
 import logging
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from kd_incremental.core.arrays import write_arrays
 from kd_incremental.core.files import short_digest, write_json
 from kd_incremental.devices.cluster import Cluster, connect
-from kd_incremental.devices.precision import precision
+from kd_incremental.devices.precision import precision, tensor_float_32
 from kd_incremental.inference.scoring import evaluate
+from kd_incremental.methods import METHODS
+from kd_incremental.methods.lesson import Handed
 from kd_incremental.models.deeplab import DeepLab, build_encoder
 from kd_incremental.models.keras_file import load_model, model_digest, save_model
 from kd_incremental.models.weights import read_pretrained
@@ -17,7 +22,7 @@ from kd_incremental.training import estimate
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.loop import run_updates
-from kd_incremental.training.plan import Plan, check_trainable, make_plan
+from kd_incremental.training.plan import Plan, PlannedStep, check_trainable, make_plan
 from kd_incremental.training.progress import Progress
 from kd_incremental.training.students import make_student
 
@@ -47,30 +52,44 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
     folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
 
-    with folder.locked() if cluster.is_chief else contextlib.nullcontext():
+    def lesson_at(place: int, teacher: DeepLab | None = None) -> Lesson:
+        planned = plan.steps[place]
+        previous = folder.model_file(numbers[place - 1]) if place else Path(config.base) if config.base else None
+        with _training_scope(config, cluster, planned):
+            teacher = teacher or (load_model(previous) if previous else None)
+            student = make_student(config, plan, planned, teacher, pretrained)
+        lesson = Lesson(config, planned, student, teacher, cluster, folder, previous)
+        for method in config.methods:
+            method.check(lesson)
+        return lesson
+
+    # A refusal of the first step should leave no folder behind.
+    lesson = None if folder.config_file.exists() else lesson_at(0)
+    with folder.locked() if cluster.is_chief else contextlib.nullcontext(), tensor_float_32(config.tf32):
         folder.claim(config, inputs, numbers, images, write=cluster.is_chief)
         results = folder.finished(numbers)
         cluster.require_agreement(len(results))
         _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
-        for place, planned in list(enumerate(plan.steps))[len(results) :]:
-            later_updates = sum(other.updates for other in plan.steps[place + 1 :])
-            logdir = folder.tensorboard / f"step_{planned.step.index}" if cluster.is_chief else None
-            previous = folder.model_file(numbers[place - 1]) if place else config.base
-            with cluster.strategy.scope(), precision(config.precision):
-                teacher = load_model(previous) if previous else None
-                student = make_student(config, plan, planned, teacher, pretrained)
-            with contextlib.closing(Progress(planned.step.index, planned.updates, later_updates, logdir)) as progress:
-                lesson = Lesson(config, planned, student, teacher, cluster, folder, progress)
-                log.info(
-                    "Step %d learns %s from %d images.",
-                    lesson.step.index,
-                    ", ".join(lesson.step.new),
-                    len(planned.train),
-                )
-                run_updates(lesson)
-                results.append(_finish(lesson, plan))
-                progress.scores(results[-1])
+        for place in range(len(results), len(plan.steps)):
+            if lesson is None or place:
+                # A plain model can go on as the teacher, which saves reading it back.
+                lesson = lesson_at(place, lesson.student if lesson and _is_plain(config, cluster) else None)
+            results.append(_take_step(lesson, plan, sum(later.updates for later in plan.steps[place + 1 :])))
     return dict(zip(numbers, results, strict=True))
+
+
+def _is_plain(config: Config, cluster: Cluster) -> bool:
+    return cluster.replicas == 1 and cluster.workers == 1 and config.precision == "float32"
+
+
+@contextlib.contextmanager
+def _training_scope(config: Config, cluster: Cluster, planned: PlannedStep) -> Iterator[None]:
+    """Models that will take updates are built on every device, at the run's precision."""
+    with contextlib.ExitStack() as stack:
+        if planned.updates:
+            stack.enter_context(cluster.strategy.scope())
+            stack.enter_context(precision(config.precision))
+        yield
 
 
 def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
@@ -79,6 +98,8 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
         log.info("Every step in %s is already done.", config.folder)
         return
     log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
+    if not any(updates):
+        return
     seconds = estimate.cpu_seconds(config, sum(updates), len(updates))
     log.info(estimate.describe(seconds, sum(updates), estimate.is_paper_sized(config)))
     if config.preset == "paper" and "GPU" not in cluster.description:
@@ -88,18 +109,31 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
         )
 
 
-def _finish(lesson: Lesson, plan: Plan) -> dict[str, Any]:
-    """Scores and stores a step. The last checkpoint stays until both files are safe."""
-    index, student, folder, cluster = lesson.step.index, lesson.student, lesson.folder, lesson.cluster
-    # A plain float32 copy, so that the score is that of the stored model on any device.
-    model = DeepLab(student.spec)
-    model.set_weights(student.get_weights())
-    if cluster.is_chief:
-        save_model(model, folder.model_file(index))
-    # This waits for every worker, so none looks for the next teacher before the chief has written it.
-    metrics = evaluate(model, plan.data, lesson.planned.val, cluster)
-    if cluster.is_chief:
-        write_json(folder.metrics_file(index), metrics)
-        folder.checkpoint_file(index).unlink(missing_ok=True)
-    log.info("Step %d: mIoU %.1f on %d images.", index, metrics["miou"] or 0, metrics["eval_images"])
+def _take_step(lesson: Lesson, plan: Plan, later_updates: int) -> dict[str, Any]:
+    """Trains, stores and scores a step. Its checkpoints stay until every file is safe."""
+    step, folder, cluster = lesson.step, lesson.folder, lesson.cluster
+    log.info("Step %d learns %s from %d images.", step.index, ", ".join(step.new) or "more", len(lesson.planned.train))
+    logdir = folder.tensorboard / f"step_{step.index}" if cluster.is_chief else None
+    with contextlib.closing(Progress(step.index, lesson.updates, later_updates, logdir)) as progress:
+        if lesson.updates:
+            run_updates(lesson, progress)
+            if not _is_plain(lesson.config, cluster):
+                # A plain float32 copy, so that the score is that of the stored model on any device.
+                trained, lesson.student = lesson.student, DeepLab(lesson.student.spec)
+                lesson.student.set_weights(trained.get_weights())
+            lesson.student.trainable = True
+        for name, method in METHODS.items():
+            arrays = method.conclude(lesson) if name in lesson.config.loss else method.accompany(lesson)
+            if arrays is not None and cluster.is_chief:
+                write_arrays(Handed.file_beside(folder.model_file(step.index), name), arrays)
+        if cluster.is_chief:
+            save_model(lesson.student, folder.model_file(step.index))
+        # This waits for every worker, so none looks for the next teacher before the chief has written it.
+        metrics = evaluate(lesson.student, plan.data, lesson.planned.val, cluster)
+        if cluster.is_chief:
+            write_json(folder.metrics_file(step.index), metrics)
+            for checkpoint in folder.checkpoints(step.index):
+                checkpoint.unlink()
+        progress.scores(metrics)
+    log.info("Step %d: mIoU %.1f on %d images.", step.index, metrics["miou"] or 0, metrics["eval_images"])
     return metrics

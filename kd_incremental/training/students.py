@@ -24,6 +24,7 @@ def make_student(
         style=teacher.spec.style if teacher else pretrained.style if pretrained else unweighted,
         output_stride=config.output_stride,
         aspp_rates=config.aspp_rates,
+        upsampling=config.upsampling,
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
         step_sizes=(len(step.new),),
         train_images=len(planned.train),

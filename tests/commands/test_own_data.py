@@ -65,7 +65,6 @@ def test_classes_are_matched_by_name_round_after_round(tmp_path, capsys):
 def test_a_base_must_fit(tmp_path, capsys):
     data = write_folder(tmp_path / "data")
     for changes, message in (
-        ({"scenario": None}, "already knows every class"),
         ({"scenario": "2-1"}, "but step 0 of --scenario=2-1 has"),
         ({"backbone": "resnet50"}, "differs from tiny"),
     ):

@@ -7,12 +7,13 @@ import kd_incremental as kd
 from kd_incremental.devices.precision import precision
 from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
+from kd_incremental.methods import METHODS
 from kd_incremental.methods.later.mib import unbiased_cross_entropy
-from kd_incremental.settings.config import LOSSES, make_config
+from kd_incremental.settings.config import make_config
 from tests.helpers import random_batch, relative_error, tiny_model
 
 BATCH = random_batch(4)
-EVERY_LOSS = tuple(name for name in LOSSES if name != "none")
+EVERY_LOSS = tuple(name for name, method in METHODS.items() if not method.stands_alone)
 
 
 def distiller(losses=("cls_t",), scheme="none", backbone="tiny", optimizer=None, **options):

@@ -9,9 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kd_incremental as kd
+from kd_incremental.core import tiles
 from kd_incremental.inference import predictor
 from kd_incremental.measuring.baseline import Baseline
 from kd_incremental.measuring.updates import random_model
+from kd_incremental.models import folded
 from kd_incremental.models.aspp import Aspp
 from kd_incremental.models.keras_file import save_model
 from tests.helpers import random_batch, relative_error, tiny_model
@@ -97,7 +99,10 @@ def test_prediction_traces_once_and_tiles_agree_with_the_whole(monkeypatch):
         whole = predict(image)
         assert whole.shape == size
     for name, value in (("WHOLE_PIXELS", 100), ("TILE", 64), ("MARGIN", 48)):
-        monkeypatch.setattr(predictor, name, value)
+        monkeypatch.setattr(tiles, name, value)
     assert len(np.unique(whole)) > 1
     assert np.mean(predict(image) != whole) < 1e-4
-    assert predict.whole.experimental_get_tracing_count() == 1
+    traced = len(folded._TRACED)
+    other = tiny_model(seed=1)
+    assert relative_error(predictor.Predictor(other).logits(image), other(image[None])[0]) < 1e-6
+    assert len(folded._TRACED) == traced

@@ -31,9 +31,9 @@ def paper():
     return [ROOT / word for word in command.split() if word.startswith("experiments/")]
 
 
-def filled(folder, experiment, number, score, images=FULL_VOC, seeds=(), **given):
+def filled(folder, experiment, number, score, images=FULL_VOC, seeds=(), run_seeds=(), **given):
     """The table after a run of each job for which `score` gives a number, with that as all its metrics."""
-    schedule = Schedule([ROOT / f"experiments/{experiment}.py"], Configs(given, folder, seeds))
+    schedule = Schedule([ROOT / f"experiments/{experiment}.py"], Configs(given, folder, seeds, run_seeds=run_seeds))
     for job in schedule.jobs():
         if (value := score(job)) is not None:
             run, step = RunFolder(job.config.folder), int(bool(job.config.base))
@@ -102,6 +102,25 @@ def test_other_settings_get_no_difference(tmp_path, changes, message):
     table = filled(tmp_path, "voc_19_1", "1", lambda job: 50.0, **changes)
     assert message in table.caption.partition("NOT at the paper's settings")[2]
     assert {row.source for row in table.rows} == {"ours", "published"}
+
+
+def test_whole_runs_have_their_own_step_0_and_paired_gains(tmp_path):
+    scores, bases = {"finetune": (50.0, 60.0), "ef": (55.0, 67.0), "base": (70.0, 74.0)}, set()
+
+    def score(job):
+        bases.add((job.config.seed, job.config.base))
+        return scores.get(job.method.name, (None, None))[job.config.seed]
+
+    table = filled(tmp_path, "voc_19_1", "1", score, run_seeds=(0, 1))
+    assert sorted((seed, f"seed{seed}" in base) for seed, base in bases if base) == [(0, True), (1, True)]
+    miou = column(table, "mIoU")
+    assert (miou["E_F", "ours"], miou["E_F", "gain"], miou["M_0 (0-19)", "ours"]) == (
+        "61.0 ± 8.5",
+        "+6.0 ± 1.4",
+        "72.0 ± 2.8",
+    )
+    assert [label for label, source in miou if source == "gain"] == ["E_F"]
+    assert "2 whole runs" in table.caption
 
 
 def test_a_table_of_differences(tmp_path):

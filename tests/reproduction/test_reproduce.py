@@ -70,7 +70,7 @@ def test_refusals(tmp_path, capsys, monkeypatch):
 def test_every_experiment_has_a_make_target():
     listed = subprocess.run(["make", "help"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
     for file in (ROOT / "experiments").rglob("*.py"):
-        if not file.stem.startswith("make_"):
+        if "TABLES = " in file.read_text():
             target = file.stem.replace("_", "-")
             assert re.search(rf"^  {target} +\w", listed, re.MULTILINE)
             command = ["make", "--dry-run", target, "PYTHON=python", "FLAGS=--seeds=3"]

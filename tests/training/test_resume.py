@@ -49,7 +49,8 @@ def assert_resumes_exactly(data, run, whole):
     for step in ("step_0", "step_1"):
         assert weights_of(run / step).tobytes() == weights_of(whole / step).tobytes()
         assert metrics_of(run / step) == metrics_of(whole / step)
-        assert sorted(path.name for path in (run / step).iterdir()) == ["metrics.json", "model.keras"]
+        assert {path.name for path in (run / step).iterdir()} - {"ridge.npz"} == {"metrics.json", "model.keras"}
+    assert (run / "step_0/ridge.npz").read_bytes() == (whole / "step_0/ridge.npz").read_bytes()
 
 
 def test_sigkill_in_each_step(data, whole, tmp_path, capsys):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from types import MappingProxyType
+
 import numpy as np
 
 from kd_incremental.core.classes import VOID
@@ -45,7 +47,8 @@ class MiBLoss(Loss):
 class MiB(Method):
     name = "mib"
     weight = 10.0
-    needs_background = needs_growing_head = True
+    requires = MappingProxyType({"head": "grow"})
+    needs_background = True
 
     def losses(self, weight: float, settings: Settings) -> list[Loss]:
         return [MiBLoss(weight=weight, name=self.name)]

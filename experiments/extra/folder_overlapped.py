@@ -1,0 +1,13 @@
+"""Ridge against MiB on a folder with VOC's 21 classes: overlapped 15-1, with the `small` preset.
+
+    make folder-overlapped DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
+
+On 1,049 photos, under 10 minutes a seed on two CPU cores; docs/results.md has the scores.
+"""
+
+from kd_incremental.experiment.design import MIB, RIDGE, Setup
+from kd_incremental.experiment.tables import summary
+
+SETUP = Setup("folder", "15-1", protocol="overlapped", defaults={"preset": "small"})
+TABLES = [summary("overlapped", "Overlapped 15-1", SETUP, (MIB, RIDGE), joint=False)]
+FIGURES = False

@@ -1,0 +1,16 @@
+"""The README's table: fine-tuning, the paper's E_F + cls-T, and ridge, on MSRC-v2 with the `small` preset.
+
+    make msrc-headline DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
+
+About 15 minutes a seed on two CPU cores; docs/results.md has the scores.
+"""
+
+from kd_incremental.experiment.design import EF_CLS_T, FINE_TUNING, RIDGE, Setup
+from kd_incremental.experiment.tables import summary
+
+METHODS = {"15-5": (FINE_TUNING, EF_CLS_T, RIDGE), "15-1": (FINE_TUNING, EF_CLS_T, RIDGE)}
+TABLES = [
+    summary(f"headline_{name}", f"MSRC-v2 {name}", Setup("msrc", name, defaults={"preset": "small"}), rows, joint=False)
+    for name, rows in METHODS.items()
+]
+FIGURES = False

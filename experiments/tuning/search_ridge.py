@@ -1,0 +1,72 @@
+"""The search behind the constants of `--loss=ridge`, and its calibration, on held-out training images.
+
+    python experiments/tuning/search_ridge.py RUN
+
+RUN is a step 0 that was trained with --holdout. All of the data's classes are counted once under its encoder, and
+each setting is then solved and scored. About a minute; docs/ridge.md has the scores.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.special
+
+from kd_incremental.core.classes import VOID, names_of
+from kd_incremental.core.metrics import count_confusion, summarize
+from kd_incremental.core.scenario import Step, label_table
+from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.methods.later import ridge
+from kd_incremental.settings.config import DataConfig
+from kd_incremental.training.folder import RunFolder
+
+PENALTIES = (0.01, 0.03, 0.1)
+POWERS = ((0, 0), (0.125, 0), (0.25, 0), (0.1, 0.5), (0.15, 0.5), (0, 1))
+EVERY = 11  # Every eleventh pixel is scored.
+
+
+def calibration_error(logits: np.ndarray, labels: np.ndarray) -> float:
+    """In percent: the gap between confidence and accuracy, over 15 bins of confidence (Guo et al., 2017)."""
+    confidence, right = scipy.special.softmax(logits, axis=1).max(axis=1), logits.argmax(axis=1) == labels
+    return 100 * np.abs(np.bincount((15 * confidence).astype(int), confidence - right)).sum() / len(labels)
+
+
+def search(run: RunFolder) -> None:
+    from kd_incremental.feeding.dataset import open_dataset
+    from kd_incremental.feeding.pipeline import whole_images
+    from kd_incremental.inference.predictor import Predictor
+    from kd_incremental.models.keras_file import load_model
+
+    config = DataConfig(**run.data_settings())
+    if not config.holdout:
+        sys.exit(f"{run.path} was not trained with --holdout.")
+    data, base = open_dataset(config), load_model(run.step(0))
+    model = base.grow([name for name in names_of(data.classes) if name not in base.class_names]).aligned()
+    table, names = label_table(data.train.class_names, Step(0, (), model.spec.class_names)), model.class_names
+    train, held_out = (whole_images(split, table).as_numpy_iterator() for split in (data.train, data.val))
+    sums = ridge.Sums.empty(model)
+    examples = ((place, *pair) for place, pair in enumerate(train))
+    sums = sums.plus(ridge.Counter(model, None, sums, None).measure(examples, len(data.train)))
+    pairs = list(held_out)
+    labels = np.concatenate([mask[mask != VOID][::EVERY] for _, mask in pairs])
+    print("penalty", *(f"{rarity}/{weakness}" for rarity, weakness in POWERS), sep="\t")
+    for penalty in PENALTIES:
+        plain = ridge.least_squares(sums, penalty)
+        model.set_linear(plain)
+        predict = Predictor(model)
+        scores = np.concatenate([predict.logits(image)[mask != VOID][::EVERY] for image, mask in pairs])
+        # Balancing and scaling multiply each class's scores by a factor, which the bias row shows.
+        each = [scores * ridge.balanced(plain, sums, *powers)[-1] / plain[-1] for powers in POWERS]
+        mious = [summarize(count_confusion(labels, s.argmax(axis=1), len(names)), names, 1)["miou"] for s in each]
+        print(penalty, *(f"{miou:.1f}" for miou in mious), sep="\t")
+        if penalty == ridge.PENALTY:
+            before = each[POWERS.index((ridge.RARITY, ridge.WEAKNESS))]
+            errors = [calibration_error(s, labels) for s in (before, scores * ridge.solve(sums)[-1] / plain[-1])]
+    print("Calibration error: {:.1f} unscaled, {:.1f} scaled".format(*errors))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    start_tensorflow()
+    search(RunFolder(Path(sys.argv[1])))

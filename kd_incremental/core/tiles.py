@@ -1,0 +1,42 @@
+"""Cutting a large image into overlapping tiles, which bounds a model's memory."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+WHOLE_PIXELS = 3_000_000
+TILE = 1280
+# Context on each side of a tile. With TILE it is a multiple of every stride, so tiles share one grid.
+MARGIN = 224
+# Two small images at a time keep the cores busier than one, whose operations are too short to share out.
+IMAGES_AT_ONCE = 2
+_SMALL_PIXELS = 500_000
+_ONE_LARGE = threading.Lock()
+
+Window = tuple[slice, slice]
+
+
+class Tile(NamedTuple):
+    seen: Window
+    """The part of the image that the model gets."""
+    kept: Window
+    """The part of that which counts. Each pixel is kept in one tile."""
+
+
+def tiles_of(height: int, width: int) -> list[Tile]:
+    if height * width <= WHOLE_PIXELS:
+        whole = slice(0, height), slice(0, width)
+        return [Tile(whole, whole)]
+    return [Tile((r[0], c[0]), (r[1], c[1])) for r in _spans(height) for c in _spans(width)]
+
+
+def _spans(size: int) -> Iterator[tuple[slice, slice]]:
+    for start in range(0, size, TILE):
+        before = min(start, MARGIN)
+        yield slice(start - before, start + TILE + MARGIN), slice(before, before + TILE)
+
+
+def turn_for(height: int, width: int) -> contextlib.AbstractContextManager[object]:
+    """Lets only one thread at a time run a model on a large image."""
+    return _ONE_LARGE if height * width > _SMALL_PIXELS else contextlib.nullcontext()
