@@ -13,6 +13,7 @@ setup(
     long_description=(HERE / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     packages=find_packages(include=["kd_incremental*"]),
+    entry_points={"console_scripts": ["kd-incremental = kd_incremental.__main__:main"]},
     python_requires=">=3.11",
     # The lower bounds are the versions that the tests ran on.
     install_requires=[
@@ -34,7 +35,8 @@ setup(
         "tqdm>=4.66,<5",
     ],
     extras_require={
-        "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}"],
+        # From 9.11 on, cuDNN drops Pascal and Volta (GTX 1080 Ti, V100).
+        "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}", "nvidia-cudnn-cu12<9.11"],
         "dev": [
             "hypothesis>=6.177,<7",
             "import-linter>=2.5,<3",

@@ -18,16 +18,18 @@ from kd_incremental.devices.startup import start_tensorflow
 def _benchmark(given: dict[str, Any]) -> None:
     rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
     chosen = given.get("suites", ("updates", "pipeline", "small"))
-    if rounds < 1 or crop_size < 17 or set(chosen) - {"updates", "pipeline", "small", "limits"}:
+    if rounds < 1 or crop_size < 17 or set(chosen) - {"updates", "pipeline", "small", "limits", "cache", "commands"}:
         raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
     start_tensorflow()
-    from kd_incremental.measuring import inputs, updates
+    from kd_incremental.measuring import commands, inputs, updates
 
     suites = {
         "updates": lambda: updates.measure_updates(rounds, crop_size),
         "pipeline": lambda: inputs.measure_pipeline(rounds),
         "small": lambda: inputs.measure_small(rounds),
         "limits": inputs.measure_limits,
+        "cache": inputs.measure_cache,
+        "commands": lambda: commands.measure_commands(rounds, given.get("against"), given.get("data_dir")),
     }
     results = {"machine": {"CPU cores": os.cpu_count() or 0, "matrix product, GFLOP/s": updates.matmul_gflops()}}
     for name in chosen:
@@ -40,7 +42,7 @@ def _benchmark(given: dict[str, Any]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, ("suites", "rounds", "crop_size", "json"), _benchmark, argv)
+    return run_command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "json"), _benchmark, argv)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@
 For a model inside its run folder, the data flags default to those of the run.
 """
 
+import dataclasses
 import json
 import sys
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import scores_table
+from kd_incremental.reporting.settings_check import data_notes
 from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.folder import RunFolder
 
@@ -29,7 +31,9 @@ def _evaluate(given: dict[str, Any]) -> None:
         if given.get("dataset", stored["dataset"]) == stored["dataset"]:
             # How to read masks, and what was held out, belong to the files that the run used.
             given = (
-                {key: stored[key] for key in ("dataset", "eval_images")} if "data_dir" in given else stored
+                {key: stored[key] for key in ("dataset", "eval_images", "eval_background")}
+                if "data_dir" in given
+                else stored
             ) | given
     if "dataset" not in given:
         raise InputError(f"{file} is not in a run folder, so name the data: --dataset and --data_dir.")
@@ -41,7 +45,9 @@ def _evaluate(given: dict[str, Any]) -> None:
 
     data = open_dataset(config, spec.class_names, scoring_only=True)
     metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))
-    print(json.dumps(metrics) if as_json else scores_table({"{eval_images} images".format(**metrics): metrics}))
+    table = scores_table({"{eval_images} images".format(**metrics): metrics})
+    notes = data_notes(dataclasses.asdict(config), {"val": len(data.val)})
+    print(json.dumps(metrics) if as_json else "\n".join([table, *notes]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -17,7 +17,9 @@ from kd_incremental.cli.command import run_command
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.methods import SETTINGS
 from kd_incremental.reporting.console import scores_table
+from kd_incremental.reporting.settings_check import data_notes
 from kd_incremental.settings.config import make_config
+from kd_incremental.training.folder import RunFolder
 
 log = logging.getLogger("kd_incremental")
 
@@ -37,6 +39,9 @@ def _train(given: dict[str, Any]) -> None:
     from kd_incremental.training.steps import run
 
     print(scores_table({f"step {index}": metrics for index, metrics in run(config).items()}))
+    stored = RunFolder(config.folder).read_config()
+    for note in data_notes(stored["settings"], stored["images"]):
+        print(note)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

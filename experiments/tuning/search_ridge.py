@@ -45,7 +45,7 @@ def search(run: RunFolder) -> None:
     table, names = label_table(data.train.class_names, Step(0, (), model.spec.class_names)), model.class_names
     train, held_out = (whole_images(split, table).as_numpy_iterator() for split in (data.train, data.val))
     sums = ridge.Sums.empty(model)
-    examples = ((place, *pair) for place, pair in enumerate(train))
+    examples = ((place, image, mask) for place, (image, mask) in enumerate(train))
     sums = sums.plus(ridge.Counter(model, None, sums, None).measure(examples, len(data.train)))
     pairs = list(held_out)
     labels = np.concatenate([mask[mask != VOID][::EVERY] for _, mask in pairs])

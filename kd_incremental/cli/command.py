@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import re
 import signal
 import sys
 import textwrap
@@ -12,7 +13,7 @@ from typing import Any
 from absl import flags
 
 from kd_incremental.cli.flags import define
-from kd_incremental.core.errors import DivergedError, InputError, StoppedError
+from kd_incremental.core.errors import FailedError, InputError, StoppedError
 
 Action = Callable[[dict[str, Any]], None]
 
@@ -38,7 +39,7 @@ def run_command(
         try:
             given = _parse(values, arguments, required, positional)
             action(given)
-        except (InputError, DivergedError) as error:
+        except (InputError, FailedError) as error:
             log.error(error)
             return 2 if isinstance(error, InputError) else 1
         except StoppedError as error:
@@ -51,6 +52,9 @@ def run_command(
             log.error("%s: %s. What was saved before is whole.", error.filename or "I/O", error.strerror or error)
             return 1
         except Exception as error:
+            if ours := re.search(r"\bInputError: (.+)", str(error)):  # tf.data wraps what our readers raise.
+                log.error(ours[1])
+                return 2
             if not _is_environmental(error):
                 raise
             log.error("%s What was saved before is whole; the same command resumes.", str(error).strip()[-600:])

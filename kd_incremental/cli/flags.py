@@ -44,6 +44,10 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
     "holdout": (_SWITCH, "For tuning: score on a fixed part of the training images, left out of training."),
     "eval_images": (_CHOICE, "Score on the images without a later class (default), or on all, with those void."),
+    "eval_background": (
+        _CHOICE,
+        "Score the background as a class (default), or leave it out as ADE20K's challenge does.",
+    ),
     "scenario": (_TEXT, "A-B: class 0 and A more, then B at a time; or joint. Default: the data set's."),
     "order": (_TEXT, "default, frequency, or class names with commas; unnamed classes follow."),
     "protocol": (_CHOICE, "Which images and labels a step gets. Default: sequential."),
@@ -86,11 +90,14 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "run_seeds": (_Commas(int), "Repeat whole runs with each, step 0 and joint models included: true error bars."),
     "imagenet_weights": (_PATH, "--pretrained for the ImageNet half of Tables 12 and S1 to S4. Default: imagenet."),
     "dry_run": (_SWITCH, "List the runs, their updates and their tables, and stop."),
-    "suites": (_Commas(str), "<updates|pipeline|small|limits>: What to measure. Default: all but limits."),
+    "remove": (_Commas(str), "stale, all, or the names of caches."),
+    "recordings": (_PATH, "The folder tests/fixtures/parity of a checkout. Default: that of this checkout."),
+    "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),
+    "suites": (_Commas(str), "<updates|pipeline|small|limits|cache|commands>: Default: the first three."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
 
-DATA = ("dataset", "data_dir", "cache_dir", "mask_encoding", "mask_orientation", "holdout", "eval_images")
+DATA = tuple(list(_FLAGS)[: list(_FLAGS).index("scenario")])
 SCENARIO = (*DATA, "scenario", "order", "protocol", "base")
 TRAIN = tuple(list(_FLAGS)[: list(_FLAGS).index("output_dir") + 1])
 

@@ -7,7 +7,11 @@ class InputError(ValueError):
     """A file, flag or argument cannot be used. The message names it and says what to do."""
 
 
-class DivergedError(ArithmeticError):
+class FailedError(Exception):
+    """The work itself failed, through no mistake in flags or files."""
+
+
+class DivergedError(FailedError):
     """Training produced a value that is not finite."""
 
 

@@ -34,6 +34,8 @@ class ModelSpec:
     # Format 2 added the rest. Their defaults describe every model of format 1.
     upsampling: str = "original"
     """A rule of `models.upsampling`."""
+    protocol: str | None = None
+    """That of its last step, if known."""
 
     @property
     def encoding(self) -> tuple[object, ...]:

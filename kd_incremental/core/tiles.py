@@ -24,7 +24,8 @@ class Tile(NamedTuple):
     """The part of that which counts. Each pixel is kept in one tile."""
 
 
-def tiles_of(height: int, width: int) -> list[Tile]:
+def tiles_of(shape: tuple[int, ...]) -> list[Tile]:
+    height, width = shape[:2]
     if height * width <= WHOLE_PIXELS:
         whole = slice(0, height), slice(0, width)
         return [Tile(whole, whole)]
@@ -37,6 +38,6 @@ def _spans(size: int) -> Iterator[tuple[slice, slice]]:
         yield slice(start - before, start + TILE + MARGIN), slice(before, before + TILE)
 
 
-def turn_for(height: int, width: int) -> contextlib.AbstractContextManager[object]:
+def turn_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[object]:
     """Lets only one thread at a time run a model on a large image."""
-    return _ONE_LARGE if height * width > _SMALL_PIXELS else contextlib.nullcontext()
+    return _ONE_LARGE if shape[0] * shape[1] > _SMALL_PIXELS else contextlib.nullcontext()

@@ -2,12 +2,16 @@
 
 import functools
 import json
+import logging
 import os
 
 import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
+from kd_incremental.devices.gpu_help import why_no_gpu
+
+log = logging.getLogger(__name__)
 
 
 class Cluster:
@@ -47,6 +51,8 @@ class Cluster:
 def connect(strategy: str) -> Cluster:
     """Call it before any TensorFlow operation: workers can only join then, and only once."""
     kind = "GPU" if tf.config.list_physical_devices("GPU") else "CPU"
+    if kind == "CPU" and (reason := why_no_gpu()):
+        log.warning(reason)
     if strategy == "auto" and os.environ.get("TF_CONFIG"):
         rank, workers = _place_in_cluster(os.environ["TF_CONFIG"])
         shared = tf.distribute.MultiWorkerMirroredStrategy()

@@ -25,7 +25,20 @@ def masked_mean(values: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
 
 
 def global_batch(values: tf.Tensor) -> tf.Tensor:
-    """The rows of every replica, with gradients flowing back to each."""
+    """The rows [batch, width] of every replica, with gradients flowing back to each."""
     if replica_count() == 1:
         return values
-    return tf.distribute.get_replica_context().all_gather(values, axis=0)
+    # Not all_gather, whose gradient is registered for good and keeps the graph and its models alive.
+    context = tf.distribute.get_replica_context()
+    place, rows = context.replica_id_in_sync_group, values.shape[0]
+    if rows is None:  # The last batch of `fit` may be dealt out unevenly.
+        counts = context.all_reduce("SUM", tf.one_hot(place, replica_count()) * _rows(values))
+        before, total = (tf.cast(tf.reduce_sum(part), tf.int32) for part in (counts[:place], counts))
+        after = total - before - tf.shape(values)[0]
+    else:
+        before, after = place * rows, (replica_count() - 1 - place) * rows
+    return context.all_reduce("SUM", tf.pad(values, [[before, after], [0, 0]]))
+
+
+def _rows(values: tf.Tensor) -> tf.Tensor:
+    return tf.cast(tf.shape(values)[0], tf.float32)

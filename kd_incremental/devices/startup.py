@@ -22,6 +22,7 @@ def start_tensorflow() -> None:
     if quiet:
         tf.get_logger().setLevel(logging.ERROR)
         logging.getLogger("absl").setLevel(logging.ERROR)
+    tf.config.experimental.enable_tensor_float_32_execution(False)  # The original never had it.
     for gpu in tf.config.list_physical_devices("GPU"):
         tf.config.experimental.set_memory_growth(gpu, True)
 

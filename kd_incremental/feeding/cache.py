@@ -1,28 +1,31 @@
 """The TFDS builder that decodes and checks a source once, and records each image's classes."""
 
-import functools
 import hashlib
 import logging
 import shutil
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
+from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.files import file_digest, short_digest, stamp, write_text
+from kd_incremental.core.files import short_digest, stamp
+from kd_incremental.core.parallel import cores, in_order
+from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.download import preparing
 from kd_incremental.reading.images import encode_png
 from kd_incremental.reading.samples import Decoded, Reading, Sample, Source
 from kd_incremental.reading.survey import Survey
+from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 
 SPLITS = ("train", "val")
+_MOST_THREADS = 16  # Each holds a decoded image.
 
 
 class KdSegmentation(tfds.core.GeneratorBasedBuilder):
@@ -56,25 +59,35 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
 
     def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, bytes]]]:
         index, pixels = self.info.metadata[split], np.zeros(256, np.int64)
-        for number, sample in enumerate(getattr(self._source, split)):
-            try:
-                decoded = _decode(sample, self._reading)
-            except InputError as error:
-                self._survey.problems += str(error).splitlines()
-                continue
-            counts = np.bincount(decoded.mask.ravel(), minlength=256)
-            self._survey.add(sample.id, decoded, counts)
-            pixels += counts
-            index["ids"].append(sample.id)
-            index["classes"].append(np.flatnonzero(counts[:VOID]).tolist())
-            for part in (f"{split}/{sample.id}".encode(errors="replace"), decoded.image, decoded.mask.tobytes()):
-                self._digest.update(part)
-            yield number, {"image": decoded.image, "mask": encode_png(decoded.mask)}
+        samples = getattr(self._source, split)
+        # TFDS deals records into buckets by their key's share of 2 ** 128, and sorts one bucket at a time in memory.
+        spacing = 2**128 // max(len(samples), 1)
+        each = zip(samples, in_order(self._read, samples, min(cores(), _MOST_THREADS)), strict=True)
+        with Bar(f"Checking {split}", len(samples), "images") as bar:
+            for number, (sample, result) in enumerate(bar.over(each)):
+                if isinstance(result, InputError):
+                    self._survey.problems += str(result).splitlines()
+                    continue
+                decoded, counts, mask = result
+                self._survey.add(sample.id, decoded, counts)
+                pixels += counts
+                index["ids"].append(sample.id)
+                index["classes"].append(np.flatnonzero(counts[:VOID]).tolist())
+                for part in (f"{split}/{sample.id}".encode(errors="replace"), decoded.image, decoded.mask.tobytes()):
+                    self._digest.update(part)
+                yield number * spacing, {"image": decoded.image, "mask": mask}
         index["pixels"] = pixels[:VOID].tolist()
         if split == SPLITS[-1]:
             self.info.metadata.update(warnings=self._survey.verdict(), digest=self._digest.hexdigest()[:16])
         elif not index["ids"]:  # TFDS would stop at an empty split, before the next one's problems are known.
             list(self._generate_examples(SPLITS[-1]))
+
+    def _read(self, sample: Sample) -> tuple[Decoded, np.ndarray, bytes] | InputError:
+        try:
+            decoded = _decode(sample, self._reading)
+        except InputError as error:
+            return error
+        return decoded, np.bincount(decoded.mask.ravel(), minlength=256), encode_png(decoded.mask)
 
 
 def _decode(sample: Sample, reading: Reading) -> Decoded:
@@ -88,31 +101,20 @@ def _decode(sample: Sample, reading: Reading) -> Decoded:
     return decoded
 
 
-def prepare(name: str, source: Source, reading: Reading, cache: Path) -> KdSegmentation:
+def prepare(config: DataConfig, source: Source, reading: Reading) -> tuple[KdSegmentation, CacheFolder]:
     """The prepared builder. Its folder is named after the files' stamps, so any change prepares anew."""
     samples = [[(sample.id, [*map(stamp, sample.files)]) for sample in split] for split in (source.train, source.val)]
-    folder = cache / f"{name}-{short_digest([KdSegmentation.VERSION, source.version, repr(reading), samples])}"
-    data, seal = folder / KdSegmentation.name, folder / "seal"
-    with preparing(folder):
-        whole = seal.exists() and seal.read_bytes() == _fingerprint(data).encode()
+    digest = short_digest([KdSegmentation.VERSION, source.version, repr(reading), samples])
+    folder = CacheFolder(config.cache / f"{config.dataset}-{digest}")
+    data = folder.path / KdSegmentation.name
+    with preparing(folder.path):
+        whole = folder.is_whole(data)
         if not whole and data.exists():
-            if seal.exists():
-                log.warning("The cache %s is damaged, and is made again.", folder)
             shutil.rmtree(data)
-        builder = KdSegmentation(source=source, reading=reading, data_dir=folder)
+        builder = KdSegmentation(source=source, reading=reading, data_dir=folder.path)
         if not whole:
-            log.info("Checking and caching %d images in %s", len(source.train) + len(source.val), folder)
+            log.info("Checking and caching %d images in %s", len(source.train) + len(source.val), folder.path)
             builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
-            write_text(seal, _fingerprint(data))
-    return builder
-
-
-def _fingerprint(folder: Path) -> str:
-    files = [path for path in sorted(folder.rglob("[!.]*")) if path.is_file()]
-    return short_digest([(path.name, _digest_of(path, stamp(path))) for path in files])
-
-
-@functools.cache
-def _digest_of(path: Path, stamped: object) -> str:
-    """Reads a file again only if its stamp has changed: an experiment opens one cache for each of its runs."""
-    return file_digest(path)
+            folder.seal(data)
+        folder.note_use(config.data_dir)
+    return builder, folder

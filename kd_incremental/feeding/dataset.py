@@ -15,6 +15,7 @@ from kd_incremental.core.classes import Class, names_of, respell
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.feeding.cache import SPLITS, prepare
+from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.datasets import find_source, paper_frequency_order
 from kd_incremental.reading.samples import Reading
 from kd_incremental.reading.survey import shift_warnings
@@ -34,6 +35,7 @@ class Split:
     rows: np.ndarray
     """Each image's place in `records`."""
     records: Any
+    folder: CacheFolder | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -56,7 +58,10 @@ class Split:
         return self.take(np.array(numbers, np.int64))
 
     def record(self, number: int) -> bytes:
-        return self.records[int(self.rows[number])]
+        try:
+            return self.records[int(self.rows[number])]
+        except (IndexError, RuntimeError) as error:  # A failed checksum, as array_record reports it.
+            raise self.folder.condemn() if self.folder else error from error
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,7 @@ class Dataset:
     val: Split
     digest: str
     """Identifies the content, wherever the files are."""
+    scores_background: bool = True
 
 
 def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False) -> Dataset:
@@ -81,10 +87,10 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     if config.mask_encoding == "binary" and len(source.classes) != 2:
         raise InputError(f"--mask_encoding=binary needs two classes, and the data has {len(source.classes)}.")
     reading = Reading(source.rules, config.mask_encoding, config.mask_orientation)
-    builder = prepare(config.dataset, source, reading, config.cache)
+    builder, folder = prepare(config, source, reading)
     index = builder.info.metadata
     names = respell(names_of(source.classes), spelling)
-    train, val = (_open_split(builder, split, names) for split in SPLITS)
+    train, val = (_open_split(builder, folder, split, names) for split in SPLITS)
     for warning in index["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
         log.warning(warning)
 
@@ -94,7 +100,9 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     counted = sorted(names, key=lambda name: -index["train"]["pixels"][names.index(name)])
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
     by_frequency = respell(paper_frequency_order(config) or counted, names)
-    return Dataset(config.dataset, classes, by_frequency, train, val, index["digest"])
+    return Dataset(
+        config.dataset, classes, by_frequency, train, val, index["digest"], config.eval_background == "class"
+    )
 
 
 def _is_held_out(image_id: str, own_list: frozenset[str]) -> bool:
@@ -102,11 +110,11 @@ def _is_held_out(image_id: str, own_list: frozenset[str]) -> bool:
     return image_id in own_list if own_list else zlib.crc32(image_id.encode(errors="replace")) % 5 == 0
 
 
-def _open_split(builder: Any, split: str, names: tuple[str, ...]) -> Split:
+def _open_split(builder: Any, folder: CacheFolder, split: str, names: tuple[str, ...]) -> Split:
     index = builder.info.metadata[split]
     holds = np.zeros((len(index["ids"]), len(names)), bool)
     for row, values in zip(holds, index["classes"], strict=True):
         row[values] = True
     raw = tfds.decode.DeserializeMethod.RAW_BYTES
     records = builder.as_data_source(split, deserialize_method=raw) if len(holds) else ()
-    return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records)
+    return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records, folder)

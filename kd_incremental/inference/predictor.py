@@ -27,7 +27,7 @@ class Predictor:
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         result = np.empty(image.shape[:2], np.int32)
-        with turn_for(*result.shape):
-            for seen, kept in tiles_of(*result.shape):
+        with turn_for(result.shape):
+            for seen, kept in tiles_of(result.shape):
                 result[seen][kept] = self.logits(image[seen])[kept].argmax(axis=-1)
         return result

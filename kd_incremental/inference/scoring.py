@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kd_incremental.core.bars import Bar
-from kd_incremental.core.classes import is_background, names_of
+from kd_incremental.core.classes import VOID, is_background, names_of
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.core.model_spec import ModelSpec
@@ -58,7 +58,10 @@ def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | No
     step, predict = step_of(spec, data), Predictor(model)
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
     confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
-    pairs = whole_images(share, label_table(images.class_names, step)).as_numpy_iterator()
+    table = label_table(images.class_names, step)
+    left_out = [] if data.scores_background else [name for name in step.seen if is_background(name)]
+    table[np.isin(table, [*map(step.seen.index, left_out)])] = VOID
+    pairs = whole_images(share, table).as_numpy_iterator()
     each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), model.num_classes), pairs, IMAGES_AT_ONCE)
     with Bar("Scoring", len(share), "images") as bar, tensor_float_32(False):
         for counts in bar.over(each):
@@ -73,7 +76,7 @@ def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | No
         if not pixels and (data.name == "folder" or name not in images.class_names)
     ]
     return {
-        **summarize(confusion, step.seen, spec.step_sizes[0], unmeasured),
+        **summarize(confusion, step.seen, spec.step_sizes[0], unmeasured + left_out),
         "new_classes": list(step.new),
         "train_images": spec.train_images,
         "eval_images": len(images),

@@ -91,3 +91,22 @@ def measure_limits() -> dict[str, Any]:
             save_model(random_model(preset), Path(scratch, "model.keras"))
             measured[f"predict 12 megapixels, {preset}"] = in_new_process(predict, Path(scratch))
     return {name: {"seconds": taken, "peak GB": memory} for name, (taken, memory) in measured.items()}
+
+
+def measure_cache() -> dict[str, Any]:
+    """Preparing about a quarter of a gigabyte and ten times that, and then opening each again."""
+    measured: dict[str, tuple[float, float]] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for count in (120, 1200):
+            settings = write_voc_sized(Path(scratch, str(count)), 1)
+            images, masks = (Path(settings["data_dir"], "train", kind) for kind in ("images", "masks"))
+            noise = np.random.default_rng(0).integers(0, 256, (700, 700, 3), np.uint8)
+            Image.fromarray(noise).save(images / "0.jpg", quality=100, subsampling=0)
+            Image.new("L", (700, 700), 1).save(masks / "0.png")
+            for number in range(1, count):
+                (images / f"{number}.jpg").hardlink_to(images / "0.jpg")
+                (masks / f"{number}.png").hardlink_to(masks / "0.png")
+            size = f"{count * (images / '0.jpg').stat().st_size / 1e9:.2f} GB"
+            log.info("Preparing %s", size)
+            measured |= {f"{verb} {size}": in_new_process(prepare, settings) for verb in ("prepare", "open again")}
+    return {name: {"seconds": taken, "peak GB": memory} for name, (taken, memory) in measured.items()}

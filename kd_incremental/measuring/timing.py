@@ -28,8 +28,12 @@ def in_new_process(function: Callable[..., object], *args: Any) -> tuple[float, 
 def _measure(module: str, name: str, args: tuple[Any, ...]) -> tuple[float, float]:
     start_tensorflow()
     function = getattr(importlib.import_module(module), name)
-    taken = seconds(lambda: function(*args))
+    return seconds(lambda: function(*args)), peak_memory()
+
+
+def peak_memory() -> float:
+    """This process's, in GB."""
     if sys.platform == "linux":  # There, getrusage would include the peak of the parent process.
         status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-        return taken, int(status["VmHWM"].split()[0]) * 1024 / 1e9
-    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return int(status["VmHWM"].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

@@ -8,40 +8,44 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import filelock
 
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.core.files import file_digest, short_digest, stamp
+from kd_incremental.reading.cache_folders import CacheFolder
 
 log = logging.getLogger(__name__)
 
+TFDS_BUFFER = 64 << 20
 MIRROR_VARIABLE = "KD_INCREMENTAL_MIRROR"
 
 
 class Archive(NamedTuple):
     name: str
-    site: str
+    sites: tuple[str, ...]
     checksum: str
     """ALGORITHM:DIGEST"""
     unpacks_to: str
 
     @property
-    def url(self) -> str:
-        return f"{(os.environ.get(MIRROR_VARIABLE) or self.site).rstrip('/')}/{self.name}"
+    def urls(self) -> list[str]:
+        sites = os.environ.get(MIRROR_VARIABLE, "").replace(",", " ").split() or self.sites
+        return [f"{site.rstrip('/')}/{self.name}" for site in sites]
 
 
 ARCHIVES = {
     "voc": (
         Archive(
             "VOCtrainval_11-May-2012.tar",
-            "http://host.robots.ox.ac.uk/pascal/VOC/voc2012/",
+            ("https://thor.robots.ox.ac.uk/pascal/VOC/voc2012/", "http://host.robots.ox.ac.uk/pascal/VOC/voc2012/"),
             "sha256:e14f763270cf193d0b5f74b169f44157a4b0c6efa708f4dd0ff78ee691763bcb",
             "VOCdevkit",
         ),
         Archive(
             "benchmark.tgz",
-            "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/semantic_contours/",
+            ("https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/semantic_contours/",),
             "sha256:6a5a2918d5c73ce032fdeba876574d150d9d04113ab87540a1304cbcc715be53",
             "benchmark_RELEASE",
         ),
@@ -49,13 +53,13 @@ ARCHIVES = {
     "msrc": (
         Archive(
             "msrc_objcategimagedatabase_v2.zip",
-            "http://download.microsoft.com/download/3/3/9/339D8A24-47D7-412F-A1E8-1A415BC48A15/",
+            ("http://download.microsoft.com/download/3/3/9/339D8A24-47D7-412F-A1E8-1A415BC48A15/",),
             "md5:8fcd292c7f1e69f91a2ef513746bd52c",
             "MSRC_ObjCategImageDatabase_v2",
         ),
         Archive(
             "TextonBoostSplits.zip",
-            "http://jamie.shotton.org/work/data/",
+            ("http://jamie.shotton.org/work/data/",),
             "md5:4d392500f08030b410f6d8c521b9f4c3",
             "TextonBoostSplits",
         ),
@@ -68,18 +72,32 @@ def fetch(dataset: str, cache: Path) -> list[Path]:
     folders = []
     for archive in ARCHIVES[dataset]:
         log.info("No --data_dir was given: using %s, downloaded to %s.", archive.name, cache / "downloads")
-        try:
-            with _manager(cache / "downloads") as manager:
-                file = Path(manager.download(archive.url))
-                _verify(file, archive)
-                folders.append(Path(manager.extract(file)))
-        except Exception as error:  # TFDS passes on the errors of requests, tarfile and zipfile as they are.
-            files = listing([f"{wanted.name} from {wanted.site}" for wanted in ARCHIVES[dataset]])
+        failures: list[str] = []
+        folder = _fetch_one(archive, cache / "downloads", failures)
+        if folder is None:
+            files = listing([f"{wanted.name} from {' or '.join(wanted.sites)}" for wanted in ARCHIVES[dataset]])
             raise InputError(
-                f"Could not get {archive.url} ({str(error)[:300]}).\nGet these files by hand:{files}\n"
+                f"Could not get {archive.name}:{listing(failures)}\nGet these files by hand:{files}\n"
                 "Put them in one folder, packed or unpacked, and name it with --data_dir (DATA_DIR for make)."
-            ) from error
+            )
+        folders.append(folder)
     return folders
+
+
+def _fetch_one(archive: Archive, downloads: Path, failures: list[str]) -> Path | None:
+    """Tries each address under the one checksum, beginning with the one that served before."""
+    served = downloads / f"{archive.name}.address"
+    last = served.read_text() if served.exists() else None
+    for url in sorted(archive.urls, key=lambda url: url != last):
+        try:
+            with _manager(downloads) as manager:
+                file = Path(manager.download(url))
+                _verify(file, archive)
+                served.write_text(url)
+                return Path(manager.extract(file))
+        except Exception as error:  # TFDS passes on the errors of requests, tarfile and zipfile as they are.
+            failures.append(f"{url}: {str(error)[:300]}")
+    return None
 
 
 def unpack_found(dataset: str, folder: Path, cache: Path) -> list[Path]:
@@ -91,8 +109,9 @@ def unpack_found(dataset: str, folder: Path, cache: Path) -> list[Path]:
             try:
                 with _manager(cache / "unpacked" / short_digest(stamp(file))) as manager:
                     folders.append(Path(manager.extract(file)))
-            except Exception as error:  # As in fetch.
-                raise InputError(f"Could not unpack {file} ({error}). Get it again from {archive.site}") from error
+                    CacheFolder(Path(manager.download_dir)).note_use(file)
+            except Exception as error:  # As in _fetch_one.
+                raise InputError(f"Could not unpack {file} ({error}). Get it again from {archive.sites[0]}") from error
     return folders
 
 
@@ -124,5 +143,7 @@ def preparing(folder: Path) -> Iterator[None]:
 
     folder.mkdir(parents=True, exist_ok=True)
     tfds.disable_progress_bar()
-    with filelock.FileLock(folder / "lock"), contextlib.redirect_stdout(io.StringIO()):
+    # TFDS holds a gigabyte of records in memory before it turns to disk, and has no setting for that.
+    small_buffer = mock.patch("tensorflow_datasets.core.shuffle.MAX_MEM_BUFFER_SIZE", TFDS_BUFFER)
+    with filelock.FileLock(folder / "lock"), contextlib.redirect_stdout(io.StringIO()), small_buffer:
         yield

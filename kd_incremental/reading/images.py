@@ -47,15 +47,15 @@ def opened(path: Path) -> Iterator[Image.Image]:
     """The image, not yet decoded. Whatever goes wrong in decoding becomes an InputError."""
     too_large = f"{path}: is larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Our limit replaces Pillow's warning about size.
-            # Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles a rotated one.
-            with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
-                if image.width * image.height > MAX_PIXELS:
-                    raise InputError(too_large)
-                if image.format == "TIFF" and not _seek_only_page(image):
-                    raise InputError(f"{path}: has several pages; save each as its own file")
-                yield _bmp_with_palette(file, image) if image.format == "BMP" else image
+        # Our limit replaces Pillow's warning about size. catch_warnings is not safe on threads.
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        # Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles a rotated one.
+        with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
+            if image.width * image.height > MAX_PIXELS:
+                raise InputError(too_large)
+            if image.format == "TIFF" and not _seek_only_page(image):
+                raise InputError(f"{path}: has several pages; save each as its own file")
+            yield _bmp_with_palette(file, image) if image.format == "BMP" else image
     except (InputError, MemoryError):
         raise
     except Image.DecompressionBombError as error:

@@ -7,7 +7,7 @@ from typing import Any
 
 from kd_incremental.core.metrics import mean
 from kd_incremental.reporting.results import Results
-from kd_incremental.reporting.settings_check import departures
+from kd_incremental.reporting.settings_check import data_notes, departures
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,8 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
     caption = [f"Table {table['number']}. {table['title']}, in percent."]
     if differences:
         caption.append(f"NOT at the paper's settings, so no difference is shown: {'; '.join(differences)}.")
+    configs = filter(None, map(results.config, dict.fromkeys(runs_of(table))))
+    caption += dict.fromkeys(note for config in configs for note in data_notes(config["settings"], config["images"]))
     if seeds := max(value.seeds[1] for row in rows for value in row.values) - 1:
         varied = "whole runs, step 0 included" if table.get("whole_runs") else "seeds of the incremental steps"
         caption.append(f"Mean ± sample standard deviation over {seeds + 1} {varied}.")

@@ -9,6 +9,7 @@ from kd_incremental.settings.presets import PRESETS
 _PAPER = PRESETS["paper"]
 _SCHEDULE = ("backbone", "crop_size", "batch_size", "steps_per_class", "base_lr")
 _IMAGES = {"voc": {"train": 10582, "val": 1449}, "msrc": {"train": 335, "val": 256}}
+_IMAGES["ade20k"] = {"train": 20210, "val": 2000}
 # The authors published no other weights, so any value of the others is at the paper's settings.
 _PUBLISHED_LAMBDAS = ("cls", "enc")
 
@@ -18,6 +19,7 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     settings = config["settings"]
     expected = {name: _PAPER.settings[name] for name in (*_SCHEDULE, "distill_pixels")}
     expected |= {"head": "full", "holdout": False, "eval_images": "seen", "precision": "float32"}
+    expected |= {"eval_background": "class", "upsampling": "original", "mirror": True, "tf32": False}
     if imagenet is None:
         expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
     found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]
@@ -32,3 +34,19 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     if config["images"] != _IMAGES.get(settings["dataset"]):
         found.append("{train} training and {val} evaluation images".format(**config["images"]))
     return found
+
+
+def data_notes(settings: dict[str, Any], images: dict[str, int]) -> list[str]:
+    """What any table must say about its data. `images` counts the splits that were read."""
+    notes, full = [], _IMAGES.get(settings["dataset"], images)
+    if settings["holdout"] and settings["dataset"] in _IMAGES:
+        notes.append("Scored on held-out training images, NOT the paper's.")
+    elif differing := [
+        f"{count} {split} images of {full[split]}" for split, count in images.items() if count != full[split]
+    ]:
+        notes.append(f"NOT the paper's data: {', '.join(differing)}.")
+    if settings["eval_background"] == "void":
+        notes.append("The background (ADE20K's value 0) is left out of the scores.")
+    elif settings["dataset"] == "ade20k":
+        notes.append("ADE20K's value 0 is scored as a class; --eval_background=void leaves it out.")
+    return notes

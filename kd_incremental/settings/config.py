@@ -30,6 +30,7 @@ CHOICES = {
     "mask_orientation": ("auto", "upright", "stored"),
     "protocol": ("sequential", "disjoint", "overlapped"),
     "eval_images": ("seen", "all"),
+    "eval_background": ("class", "void"),
     "freeze": ("none", "encoder", "first_two"),
     "preset": tuple(PRESETS),
     "backbone": tuple(PRESET_OF_BACKBONE),
@@ -56,6 +57,7 @@ class DataConfig:
     mask_orientation: str = "auto"
     holdout: bool = False
     eval_images: str = "seen"
+    eval_background: str = "class"
 
     @property
     def cache(self) -> Path:

@@ -1,5 +1,6 @@
 """The updates of one step: checkpoints, signals, and the guard against divergence."""
 
+import collections
 import logging
 import math
 import signal
@@ -22,10 +23,16 @@ from kd_incremental.training.signals import deferred_signals
 log = logging.getLogger(__name__)
 
 
-def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Callable[[Any], dict[str, tf.Tensor]]:
+# The losses are read this many updates late, so that a GPU always has work queued.
+LAG = 3
+_STOP = "(stop)"
+
+
+def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Callable[..., dict[str, tf.Tensor]]:
     """One `train_step` on every replica, returning that update's global losses.
 
-    `Model.fit` would do, but fails on several workers (keras-team/keras issue 20585).
+    `Model.fit` would do, but fails on several workers (keras-team/keras issue 20585). A `stop` tensor is averaged
+    with the losses, which tells every worker of a signal without a collective of its own.
     """
 
     def on_replica(batch: Any) -> dict[str, tf.Tensor]:
@@ -35,18 +42,30 @@ def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Call
     step = tf.function(on_replica, jit_compile=True, autograph=False) if distiller.jit_compile else on_replica
 
     @tf.function(autograph=False)
-    def update(batch: Any) -> dict[str, tf.Tensor]:
-        logs = strategy.run(tf.autograph.experimental.do_not_convert(step), [batch])
-        return {name: strategy.reduce("MEAN", value, axis=None) for name, value in logs.items()}
+    def update(batch: Any, stop: Any = 0.0) -> dict[str, tf.Tensor]:
+        names: list[str] = []
+
+        @tf.autograph.experimental.do_not_convert
+        def stacked(part: Any, flag: Any) -> tf.Tensor:
+            logs = {**step(part), _STOP: flag}
+            names[:] = logs
+            return tf.stack(list(logs.values()))
+
+        means = strategy.reduce("MEAN", strategy.run(stacked, [batch, stop]), axis=None)
+        return dict(zip(names, tf.unstack(means, len(names)), strict=True))
 
     return update
 
 
-def _make_distiller(lesson: Lesson, schedule: Callable[[int], float]) -> Distiller:
+def _schedule(lesson: Lesson) -> Callable[[int], float]:
+    return polynomial_decay(lesson.config.incremental_lr if lesson.teacher else lesson.config.base_lr, lesson.updates)
+
+
+def make_distiller(lesson: Lesson) -> Distiller:
     config, teacher = lesson.config, lesson.teacher
     with lesson.cluster.strategy.scope():
         distiller = Distiller(lesson.student, teacher, config.losses() if teacher else (), weight_decay=WEIGHT_DECAY)
-        optimizer = Momentum(schedule)
+        optimizer = Momentum(_schedule(lesson))
         if config.precision == "mixed_float16":
             optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
         distiller.compile(optimizer, jit_compile=config.xla)
@@ -57,8 +76,7 @@ def _make_distiller(lesson: Lesson, schedule: Callable[[int], float]) -> Distill
 def run_updates(lesson: Lesson, progress: Progress) -> None:
     """Trains the student, from the checkpoint if there is one."""
     config, cluster, checkpoint, updates = lesson.config, lesson.cluster, lesson.checkpoint, lesson.planned.updates
-    schedule = polynomial_decay(config.incremental_lr if lesson.teacher else config.base_lr, updates)
-    distiller = _make_distiller(lesson, schedule)
+    schedule, distiller = _schedule(lesson), make_distiller(lesson)
     state = [*distiller.student.weights, *distiller.optimizer.variables]
     with cluster.strategy.scope():
         saved = restore_checkpoint(checkpoint, state)
@@ -78,15 +96,26 @@ def run_updates(lesson: Lesson, progress: Progress) -> None:
             "Lower the learning rate or --lambda_d, in a new --output_dir."
         )
 
+    def read(done: int, tensors: dict[str, tf.Tensor]) -> bool:
+        """Whether a worker had a signal."""
+        logs = {name: float(value) for name, value in tensors.items()}
+        signalled = logs.pop(_STOP) > 0
+        if broken := [f"{name} is {value}" for name, value in logs.items() if not math.isfinite(value)]:
+            raise diverged(", ".join(broken), done)
+        progress.update(done, logs, schedule)
+        return signalled
+
+    unread: collections.deque[tuple[int, dict[str, tf.Tensor]]] = collections.deque()
+    flags = tf.constant(0.0), tf.constant(1.0)
     with deferred_signals() as received:
         for done, batch in zip(range(saved + 1, updates + 1), dataset, strict=False):
-            logs = {name: float(value) for name, value in update(batch).items()}
-            if broken := [f"{name} is {value}" for name, value in logs.items() if not math.isfinite(value)]:
-                raise diverged(", ".join(broken), done)
-            progress.update(done, logs, float(schedule(done - 1)))
-            # A signal to one worker stops them all after the same update.
-            stop = cluster.total(np.array(received[:1] or [0]))[0]
+            unread.append((done, update(batch, flags[bool(received)])))
+            # Every worker reads the same flag after the same update, so they all stop together.
+            stop = len(unread) > LAG and read(*unread.popleft())
+            stop |= cluster.workers == 1 and bool(received)
             if stop or done % config.checkpoint_every == 0 or done == updates:
+                while unread:  # Nothing is saved before every loss up to it is known to be finite.
+                    stop |= read(*unread.popleft())
                 values = [variable.numpy() for variable in state]
                 if name := _first_non_finite(state, values):
                     raise diverged(f"{name} is no longer finite", done)
@@ -98,8 +127,9 @@ def run_updates(lesson: Lesson, progress: Progress) -> None:
                     f"Stopped and saved after update {done} of {checkpoint.parent.name}. The same command resumes."
                 )
                 raise StoppedError(message, received[0] if received else signal.SIGTERM)
-    if received:  # It came while the last checkpoint was being written.
-        raise StoppedError(f"Stopped and saved at the end of {checkpoint.parent.name}.", received[0])
+    if cluster.total(np.array([len(received)]))[0]:  # It came too late for the last update's flag.
+        number = received[0] if received else signal.SIGTERM
+        raise StoppedError(f"Stopped and saved at the end of {checkpoint.parent.name}.", number)
 
 
 def _first_non_finite(variables: Sequence[keras.Variable], values: Sequence[np.ndarray]) -> str | None:

@@ -11,6 +11,7 @@ from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import ImageRule, Step, cut_into_steps, evaluation_rule, order_classes, training_rule
 from kd_incremental.feeding.dataset import Dataset, Split, open_dataset
 from kd_incremental.settings.config import Config
+from kd_incremental.training.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ def make_plan(config: Config) -> Plan:
     _check_background(config, classes[0].name)
     planned = [_plan_step(step, data, config) for step in (steps[:1] if config.only_step_0 else steps)]
     if known and config.scenario:
+        _check_protocol(str(config.base), config.protocol)
         first = Step(0, (), steps[0].old, steps[0].new + steps[0].later)
         planned[0] = dataclasses.replace(planned[0], of_base=_plan_step(first, data, config))
     return Plan(data, classes, tuple(planned))
@@ -87,6 +89,22 @@ def _continue_from(known: Sequence[Class], ordered: Sequence[str], config: Confi
             "Check --dataset, --scenario and --order."
         )
     return [dataclasses.replace(step, old=old + step.old[len(old) :]) for step in rest]
+
+
+def _check_protocol(base: str, protocol: str) -> None:
+    """`sequential` and `disjoint` have one step 0. That of `overlapped` has more images, with the later objects."""
+    file = find_model(base)
+    theirs, run = read_spec(file).protocol, RunFolder(file.parent.parent)
+    if theirs is None and file.parent.name.startswith("step_") and run.config_file.exists():  # Format 1.
+        theirs = run.read_config()["settings"]["protocol"]
+    if theirs and (theirs == "overlapped") != (protocol == "overlapped"):
+        log.warning(
+            "--base was trained under --protocol=%s, and this run is %s. Their step 0 has other images, so the "
+            "result does not compare with a whole %s run.",
+            theirs,
+            protocol,
+            protocol,
+        )
 
 
 def _check_background(config: Config, first_class: str) -> None:

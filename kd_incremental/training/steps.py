@@ -55,7 +55,7 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     def lesson_at(place: int, teacher: DeepLab | None = None) -> Lesson:
         planned = plan.steps[place]
         previous = folder.model_file(numbers[place - 1]) if place else Path(config.base) if config.base else None
-        with _training_scope(config, cluster, planned):
+        with training_scope(config, cluster, planned):
             teacher = teacher or (load_model(previous) if previous else None)
             student = make_student(config, plan, planned, teacher, pretrained)
         lesson = Lesson(config, planned, student, teacher, cluster, folder, previous)
@@ -83,7 +83,7 @@ def _is_plain(config: Config, cluster: Cluster) -> bool:
 
 
 @contextlib.contextmanager
-def _training_scope(config: Config, cluster: Cluster, planned: PlannedStep) -> Iterator[None]:
+def training_scope(config: Config, cluster: Cluster, planned: PlannedStep) -> Iterator[None]:
     """Models that will take updates are built on every device, at the run's precision."""
     with contextlib.ExitStack() as stack:
         if planned.updates:

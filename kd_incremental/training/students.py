@@ -25,6 +25,7 @@ def make_student(
         output_stride=config.output_stride,
         aspp_rates=config.aspp_rates,
         upsampling=config.upsampling,
+        protocol=config.protocol,
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
         step_sizes=(len(step.new),),
         train_images=len(planned.train),

@@ -4,9 +4,8 @@ import pytest
 import tensorflow as tf
 
 from kd_incremental import benchmark, evaluate, splits, train
+from kd_incremental.__main__ import COMMANDS
 from tests.helpers import finish, metrics_of, quick_flags, refusal, start_python, write_folder
-
-COMMANDS = ("train", "splits", "evaluate", "predict", "reproduce", "report", "convert", "export", "benchmark")
 
 
 @pytest.mark.parametrize("name", COMMANDS)

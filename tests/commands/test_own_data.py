@@ -1,5 +1,6 @@
 """Adding classes to a stored model, then predicting with it and exporting it."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -10,6 +11,8 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental import evaluate, export, predict, train
+from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.keras_file import save_model
 from kd_incremental.settings.config import make_config
 from kd_incremental.training.plan import make_plan
 from kd_incremental.training.students import make_student
@@ -24,6 +27,7 @@ from tests.helpers import (
     refusal,
     relative_error,
     start_python,
+    tiny_model,
     write_folder,
 )
 
@@ -133,3 +137,14 @@ np.savez("out.npz", **{key: np.array(value.numpy().tolist()) for key, value in m
     assert out["class_ids"][:, 11, 14].tolist() == [1, 2]
     odds = np.exp(np.asarray(kd.load_model(STORED / "step_0")(images), np.float64)[..., [0, 2, 1]])
     np.testing.assert_allclose(out["probabilities"], odds / odds.sum(axis=-1, keepdims=True), atol=1e-5)
+
+
+def test_a_base_of_another_protocol_gets_a_warning(tmp_path, caplog):
+    data = write_folder(tmp_path / "data")
+    save_model(DeepLab(dataclasses.replace(tiny_model().spec, protocol="overlapped")), tmp_path / "model.keras")
+    for base, theirs in ((tmp_path, "overlapped"), (STORED / "step_0", "sequential")):
+        for ours in ("disjoint", "overlapped"):
+            caplog.clear()
+            make_plan(make_config(dataset="folder", data_dir=str(data), base=str(base), scenario="2-1", protocol=ours))
+            differ = (theirs == "overlapped") != (ours == "overlapped")
+            assert (f"--protocol={theirs}, and this run is {ours}" in caplog.text) == differ

@@ -4,11 +4,26 @@ import os
 import numpy as np
 import pytest
 from PIL import Image
+from tensorflow_datasets.core import shuffle
 
+from kd_incremental import caches, train
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import file_digest
 from kd_incremental.feeding.dataset import open_dataset
+from kd_incremental.feeding.pipeline import whole_images
+from kd_incremental.reading import cache_folders, download
 from kd_incremental.settings.config import DataConfig
-from tests.helpers import PALETTE, block_mask, finish, start_python, with_palette, write_folder, write_pair
+from tests.helpers import (
+    PALETTE,
+    block_mask,
+    finish,
+    quick_flags,
+    refusal,
+    start_python,
+    with_palette,
+    write_folder,
+    write_pair,
+)
 
 
 def opened(folder, **settings):
@@ -157,3 +172,50 @@ def test_skipped_files_and_a_shifted_class_list_get_a_warning(tmp_path, caplog):
     opened(folder)
     assert "skipping a.heic, batch2/" in caplog.text
     assert "no mask holds the last, 'bird'" in caplog.text
+
+
+def test_an_unchanged_cache_is_not_read_and_silent_damage_is_never_trained_on(tmp_path, monkeypatch, capsys):
+    folder, cache = write_folder(tmp_path / "data", copies=1), tmp_path / "cache"
+    opened(folder, cache_dir=str(cache))
+    records, hashed, stamp = next(cache.rglob("*train.array_record*")), [], cache_folders.stamp
+    before, raw = stamp(records), bytearray(records.read_bytes())
+    raw[140] ^= 1
+    records.write_bytes(raw)
+    flags = quick_flags(folder, tmp_path / "run", cache_dir=cache, scenario=None)
+    with monkeypatch.context() as patch:  # A failing disk changes no stamp.
+        patch.setattr(cache_folders, "stamp", lambda path: before if path == records else stamp(path))
+        patch.setattr(cache_folders, "file_digest", lambda path: hashed.append(path.suffix) or file_digest(path))
+        assert "is damaged. The same command makes it again" in refusal(train, flags, capsys)
+    assert set(hashed) == {".json"}
+    assert train.main(flags) == 0
+
+
+def test_records_keep_their_order_when_they_pass_through_buckets(tmp_path, monkeypatch):
+    folder, sizes, read = write_folder(tmp_path / "data"), [], shuffle._Bucket.read_values
+    expected = opened(folder).train
+    monkeypatch.setattr(download, "TFDS_BUFFER", 0)
+    monkeypatch.setattr(shuffle._Bucket, "read_values", lambda bucket: sizes.append(len(bucket)) or read(bucket))
+    spilled = opened(folder, cache_dir=str(tmp_path / "cache")).train
+    assert max(sizes) == 1
+    pixels = [
+        [mask.tobytes() for _, mask in whole_images(s, np.arange(256)).as_numpy_iterator()] for s in (spilled, expected)
+    ]
+    assert pixels[0] == pixels[1]
+
+
+def test_caches_are_listed_and_removed(tmp_path, capsys):
+    folder, cache = write_folder(tmp_path / "data", copies=1), tmp_path / "cache"
+    old = opened(folder, cache_dir=str(cache)).train.folder.path
+    write_pair(folder, "train", "9", block_mask(1))
+    new = opened(folder, cache_dir=str(cache)).train.folder.path
+    (cache / "mine-0123456789abcdef").mkdir()
+    assert caches.main([f"--cache_dir={cache}"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [(row[0], row[1], "stale" in row) for row in rows] == [
+        (new.name, str(folder), False),
+        (old.name, str(folder), True),
+    ]
+    assert "is not in" in refusal(caches, [f"--cache_dir={cache}", "--remove=../data"], capsys)
+    assert (caches.main([f"--cache_dir={cache}", "--remove=stale"]), old.exists(), new.exists()) == (0, False, True)
+    assert caches.main([f"--cache_dir={cache}", "--remove=all"]) == 0
+    assert [path.name for path in cache.iterdir()] == ["mine-0123456789abcdef"]

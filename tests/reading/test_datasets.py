@@ -1,4 +1,5 @@
 import io
+import json
 import runpy
 import zipfile
 
@@ -7,7 +8,7 @@ import pytest
 import scipy.io
 from PIL import Image
 
-from kd_incremental import train
+from kd_incremental import evaluate, train
 from kd_incremental.core.errors import InputError
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import whole_images
@@ -30,9 +31,9 @@ def test_voc_alone_warns(tmp_path, caplog):
     assert "results will be lower" in caplog.text
 
 
-@pytest.mark.parametrize("extra", ["sbd", "aug"])
-def test_voc_aug_from_any_level(tmp_path, caplog, extra):
-    voc, sbd = write_voc(tmp_path), tmp_path / "benchmark_RELEASE/dataset"
+@pytest.mark.parametrize("place", ["benchmark_RELEASE/dataset", ".", "VOCdevkit/VOCaug/dataset", ""])
+def test_voc_aug_from_any_level(tmp_path, caplog, place):
+    voc, sbd, extra = write_voc(tmp_path), tmp_path / place, "sbd" if place else "aug"
     images, masks = (sbd / "img", sbd / "cls") if extra == "sbd" else (voc / "JPEGImages", voc / "SegmentationClassAug")
     images.mkdir(parents=True, exist_ok=True)
     masks.mkdir()
@@ -68,7 +69,7 @@ def test_a_wrong_folder_says_what_it_holds(tmp_path, name):
         opened(name, tmp_path)
 
 
-def test_ade20k(tmp_path):
+def test_ade20k(tmp_path, capsys):
     root = tmp_path / "ADEChallengeData2016"
     for split in ("training", "validation"):
         for kind in ("images", "annotations"):
@@ -89,6 +90,15 @@ def test_ade20k(tmp_path):
     metrics = metrics_of(tmp_path / "run/step_1")
     assert metrics["classes"][:4] == ["background", "wall", "screen", "screen 3"]
     assert (metrics["train_images"], sum(metrics["confusion"][128])) == (3, 224)
+    assert "value 0 is scored as a class" in capsys.readouterr().out
+    assert evaluate.main([f"--model={tmp_path}/run/step_1", "--eval_background=void"]) == 0
+    out = capsys.readouterr().out
+    assert "left out of the scores" in out
+    assert "NOT the paper's data: 5 val images of 2000" in out
+    assert evaluate.main([f"--model={tmp_path}/run/step_1", "--eval_background=void", "--json"]) == 0
+    without = json.loads(capsys.readouterr().out)
+    assert (without["iou"]["background"], without["confusion"][1:]) == (None, metrics["confusion"][1:])
+    assert sum(without["confusion"][0]) == 0 < sum(metrics["confusion"][0])
 
 
 def test_cityscapes(tmp_path):

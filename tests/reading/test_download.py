@@ -51,6 +51,19 @@ def test_a_failed_download_says_what_to_get(server, tmp_path, monkeypatch):
         open_dataset(DataConfig(dataset="voc", cache_dir=str(tmp_path / "cache")))
 
 
+def test_each_address_is_tried_in_turn_under_one_checksum(served_msrc, server, monkeypatch):
+    (server.folder / "wrong").mkdir()
+    for archive in download.ARCHIVES["msrc"]:
+        (server.folder / "wrong" / archive.name).write_bytes(b"a parked domain")
+    sites = tuple(f"{server.url}/{place}" for place in ("gone", "wrong", ""))
+    monkeypatch.setitem(download.ARCHIVES, "msrc", [a._replace(sites=sites) for a in download.ARCHIVES["msrc"]])
+    monkeypatch.delenv(download.MIRROR_VARIABLE)
+    assert len(open_dataset(served_msrc).train) == 42
+    asked = len(server.requests)
+    assert len(open_dataset(served_msrc).train) == 42
+    assert len(server.requests) == asked
+
+
 def test_an_archive_in_the_data_folder_serves(tmp_path):
     write_voc(tmp_path / "made")
     shutil.make_archive(str(tmp_path / "data/VOCtrainval_11-May-2012"), "tar", tmp_path / "made", "VOCdevkit")

@@ -116,7 +116,7 @@ def test_whole_runs_have_their_own_step_0_and_paired_gains(tmp_path):
     miou = column(table, "mIoU")
     assert (miou["E_F", "ours"], miou["E_F", "gain"], miou["M_0 (0-19)", "ours"]) == (
         "61.0 ± 8.5",
-        "+6.0 ± 1.4",
+        "6.0 ± 1.4",
         "72.0 ± 2.8",
     )
     assert [label for label, source in miou if source == "gain"] == ["E_F"]

@@ -10,6 +10,7 @@ import pytest
 
 from kd_incremental import train
 from kd_incremental.core import files
+from kd_incremental.training import loop
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.progress import Progress
 from tests.helpers import (
@@ -66,12 +67,12 @@ def test_sigkill_in_each_step(data, whole, tmp_path, capsys):
     assert "Resuming after update" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("number", "update"), [(signal.SIGINT, 10), (signal.SIGTERM, 120)])
+@pytest.mark.parametrize(("number", "update"), [(signal.SIGINT, 9), (signal.SIGTERM, 120)])
 def test_a_signal_saves_first(data, whole, tmp_path, monkeypatch, number, update):
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "update", lambda self, done, *_: done == update and signal.raise_signal(number))
         assert train.main(quick_flags(data, tmp_path, **SETTINGS)) == 128 + number
-    assert np.load(tmp_path / "step_0/checkpoint.npz")["updates_done"] == update
+    assert np.load(tmp_path / "step_0/checkpoint.npz")["updates_done"] == min(update + loop.LAG, 120)
     assert_resumes_exactly(data, tmp_path, whole)
 
 
@@ -149,3 +150,9 @@ def test_an_empty_step_is_refused_before_training(tmp_path, capsys):
         train, quick_flags(data, tmp_path / "run"), capsys
     )
     assert not (tmp_path / "run").exists()
+
+
+def test_losses_that_are_read_late_still_name_the_first_bad_update(data, tmp_path, capsys):
+    assert train.main(quick_flags(data, tmp_path, base_lr=1e12, checkpoint_every=9)) == 1
+    assert "Error: step_0, update 2: " in capsys.readouterr().err
+    assert not (tmp_path / "step_0/checkpoint.npz").exists()

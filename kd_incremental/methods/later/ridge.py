@@ -159,14 +159,14 @@ class Counter:
         fingerprint = int.from_bytes(digest.digest()[:7])
         parts = self._parts(image, labels, fingerprint in self._counted)
         # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.
-        return place, fingerprint, list(parts) if len(tiles_of(*labels.shape)) == 1 else parts
+        return place, fingerprint, list(parts) if len(tiles_of(labels.shape)) == 1 else parts
 
     def _parts(self, image: np.ndarray, labels: np.ndarray, again: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each tile: rows whose products with themselves add to G, and what adds to C."""
-        for seen, kept in tiles_of(*labels.shape):
+        for seen, kept in tiles_of(labels.shape):
             tile = np.full_like(labels[seen], VOID)
             tile[kept] = labels[seen][kept]
-            with turn_for(*tile.shape):
+            with turn_for(tile.shape):
                 encoded = self._view.encode(image[seen])
                 if self._hidden and not again:
                     guessed = self._view.teachers_classes(encoded, tile.shape)
@@ -258,6 +258,7 @@ def fit_ridge(
         output_dir: A new folder for the model and its sums. It is the next round's `base`.
         unlabelled: The old classes whose objects may be labelled background in these images. By default, all.
     """
+    from kd_incremental.devices.precision import tensor_float_32
     from kd_incremental.models.keras_file import load_model, save_model
 
     file, output = find_model(base), Path(output_dir)
@@ -271,8 +272,9 @@ def fit_ridge(
     names = teacher.class_names[1:] if unlabelled is None else lookup(unlabelled, teacher.class_names, "unlabelled")
     counter = Counter(model, teacher, sums, [*map(teacher.class_names.index, names)])
     checked = (_checked(number, *example, model.num_classes) for number, example in enumerate(examples))
-    while part := [(place, *pair) for place, pair in zip(range(32), checked, strict=False)]:
-        sums = sums.plus(counter.measure(part, len(part)))
+    with tensor_float_32(False):
+        while part := [(place, *pair) for place, pair in zip(range(32), checked, strict=False)]:
+            sums = sums.plus(counter.measure(part, len(part)))
     if sums.cross.shape[1] < model.num_classes or not sums.cross[-1].any():
         raise InputError("fit_ridge() got no labelled example.")
     model.set_linear(solve(sums))

@@ -3,6 +3,7 @@
 import functools
 import io
 import shutil
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from PIL import Image
 
 from kd_incremental.core.classes import VOID, Class
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.files import short_digest, stamp
+from kd_incremental.core.files import read_json, short_digest, stamp, write_json
 from kd_incremental.core.lazy import tf
+from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.download import preparing
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Decoded, Generated, Source, require
@@ -42,6 +44,7 @@ _LABELS = (
 )
 _LAST_LABEL_ID = 33
 _ARCHIVES = ("leftImg8bit_trainvaltest.zip", "gtFine_trainvaltest.zip")
+_ONE_READER = threading.Lock()
 CLASSES = tuple(Class(name, i, color) for i, (name, _, color) in enumerate(_LABELS))
 
 
@@ -59,7 +62,8 @@ def source(roots: Sequence[Path], cache: Path) -> Source:
 
 
 def _decode(records: Any, index: int) -> Decoded:
-    record = records[index]
+    with _ONE_READER:
+        record = records[index]
     labels = np.asarray(Image.open(io.BytesIO(record["segmentation_label"])))
     if labels.ndim != 2 or labels.max() > _LAST_LABEL_ID:
         raise InputError(f"{record['image_id']!r}: its mask is not Cityscapes label ids, 0 to {_LAST_LABEL_ID}")
@@ -84,4 +88,8 @@ def _prepare(archives: Sequence[Path], cache: Path) -> list[tuple[list[str], Any
         shutil.rmtree(folder / "downloads", ignore_errors=True)
         decoders = {key: tfds.decode.SkipDecoding() for key in ("image_left", "segmentation_label")}
         sources = [builder.as_data_source(split, decoders=decoders) for split in ("train", "validation")]
-        return [([tf.compat.as_str(record["image_id"]) for record in records], records) for records in sources]
+        if not (folder / "ids.json").exists():  # Listing them reads every record.
+            ids = [[tf.compat.as_str(record["image_id"]) for record in records] for records in sources]
+            write_json(folder / "ids.json", {"ids": ids})
+        CacheFolder(folder).note_use(archives[0].parent)
+        return list(zip(read_json(folder / "ids.json", ("ids",))["ids"], sources, strict=True))

@@ -17,7 +17,17 @@ BY_FREQUENCY = (
     "tvmonitor boat pottedplant sheep cow bottle".split()
 )
 _VOC_PLACES = (".", "VOC2012", "VOCdevkit/VOC2012", "VOCtrainval_11-May-2012/VOCdevkit/VOC2012")
-_SBD_PLACES = ("benchmark_RELEASE/dataset", "benchmark/benchmark_RELEASE/dataset", "SBD/dataset", "SBD", "dataset")
+# As it unpacks; where people rename it; where mmsegmentation leaves it; and where torchvision does.
+_SBD_PLACES = (
+    "benchmark_RELEASE/dataset",
+    "benchmark/benchmark_RELEASE/dataset",
+    "SBD/dataset",
+    "SBD",
+    "sbd",
+    "dataset",
+    "VOCaug/dataset",
+    ".",
+)
 
 
 def source(roots: Sequence[Path], cache: Path) -> Source:

@@ -1,0 +1,33 @@
+"""Why TensorFlow sees no GPU. Our quiet start-up hides the lines that say so."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from kd_incremental.core.errors import listing
+
+_DRIVER_FILES = ("/proc/driver/nvidia/version", "/usr/lib/wsl/lib/libcuda.so")
+_TELLING = re.compile(r"cuda|cudnn|cuinit|dlopen|dlerror|gpu|compute capability", re.IGNORECASE)
+
+
+def has_nvidia_driver() -> bool:
+    return bool(shutil.which("nvidia-smi")) or any(Path(file).exists() for file in _DRIVER_FILES)
+
+
+def why_no_gpu() -> str | None:
+    """Call it when no GPU was found. None if there is no driver, or if the user has hidden the GPUs."""
+    if not has_nvidia_driver() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    # The log level is read once, at the import, so asking again takes a new process.
+    loud = {**os.environ, "TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "dso_loader=2"}
+    code = "import tensorflow as tf; tf.config.list_physical_devices('GPU')"
+    said = subprocess.run([sys.executable, "-c", code], env=loud, capture_output=True, text=True, errors="replace")
+    lines = [line.split("] ", 1)[-1][:300] for line in said.stderr.splitlines() if "Successfully" not in line]
+    reasons = list(dict.fromkeys(filter(_TELLING.search, lines))) or ["(nothing; it may be a build for CPUs only)"]
+    return (
+        f"This machine has an NVIDIA driver, but TensorFlow sees no GPU. It says:{listing(reasons, 12)}\n"
+        'Missing libraries come with the `gpu` extra: pip install ".[gpu]".'
+    )

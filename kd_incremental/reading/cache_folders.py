@@ -1,0 +1,101 @@
+"""The folders of `--cache_dir`: whether one is whole, where it came from, and removing it."""
+
+import contextlib
+import json
+import logging
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import file_digest, stamp, write_json
+
+log = logging.getLogger(__name__)
+
+_OURS = re.compile(r"[\w-]+-[0-9a-f]{16}|downloads")
+
+
+class CacheFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self._seal, self._use = path, path / "seal.json", path / "use.json"
+
+    def seal(self, data: Path) -> None:
+        write_json(self._seal, {path.name: [stamp(path)[1:], file_digest(path)] for path in _files(data)})
+
+    def is_whole(self, data: Path) -> bool:
+        """Records are read again only if their file's stamp has changed, so this takes no longer for more bytes.
+
+        Damage that leaves the stamp alone fails the record's own checksum when it is read, before it is used.
+        """
+        sealed, files, touched = _read(self._seal), _files(data), False
+        if not self._seal.exists():
+            return False
+        whole = sealed.keys() == {path.name for path in files} and bool(files)
+        for path in files if whole else ():
+            changed = list(stamp(path)[1:]) != sealed[path.name][0]
+            touched |= changed
+            if changed or path.suffix == ".json":
+                whole &= file_digest(path) == sealed[path.name][1]
+        if not whole:
+            log.warning("The cache %s is damaged, and is made again.", self.path)
+        elif touched:
+            self.seal(data)
+        return whole
+
+    def condemn(self) -> InputError:
+        self._seal.unlink(missing_ok=True)
+        return InputError(f"The cache {self.path} is damaged. The same command makes it again, and goes on.")
+
+    def note_use(self, source: str | Path | None) -> None:
+        write_json(self._use, {"source": source and str(Path(source).absolute())})
+
+    @property
+    def source(self) -> str | None:
+        return _read(self._use).get("source")
+
+    @property
+    def last_used(self) -> float:
+        return (self._use if self._use.exists() else self.path).stat().st_mtime
+
+    @property
+    def size(self) -> int:
+        return sum(path.lstat().st_size for path in self.path.rglob("*") if not path.is_dir())
+
+    def remove(self) -> None:
+        try:
+            with filelock.FileLock(self.path / "lock", timeout=0):
+                self._seal.unlink(missing_ok=True)
+                shutil.rmtree(self.path)
+        except filelock.Timeout:
+            raise InputError(f"Another process is preparing {self.path}. Wait for it.") from None
+
+
+def folders_in(cache: Path) -> list[CacheFolder]:
+    """Ours alone, whatever else the folder holds. The most recently used comes first."""
+    paths = [path for path in cache.glob("*") if _OURS.fullmatch(path.name)] + list(cache.glob("unpacked/*"))
+    ours = [CacheFolder(path) for path in paths if (path / "lock").exists() and not path.is_symlink()]
+    return sorted(ours, key=lambda folder: -folder.last_used)
+
+
+def stale_among(folders: list[CacheFolder]) -> list[CacheFolder]:
+    """Those whose source is gone, or has a more recently used cache. Downloads are never stale."""
+    stale, seen = [], set()
+    for folder in folders:
+        kind = folder.path.parent, folder.path.name.rpartition("-")[0], folder.source
+        if kind in seen or (folder.source and not Path(folder.source).exists()):
+            stale.append(folder)
+        seen.add(kind)
+    return [folder for folder in stale if folder.path.name != "downloads"]
+
+
+def _files(data: Path) -> list[Path]:
+    return [path for path in sorted(data.rglob("[!.]*")) if path.is_file()]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        return dict(json.loads(path.read_text(encoding="utf-8")))
+    return {}
