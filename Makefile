@@ -23,13 +23,14 @@ REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
 MERGED = $(OUTPUT_DIR)/data/msrc_background
 
-.PHONY: help install demo test lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(EXTRA) $(TUNING)
+.PHONY: help install demo test test-lowest lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(EXTRA) $(TUNING)
 
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
 	@printf '  %-23s %s\n' \
 	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
 	  test "Run the tests." \
+	  test-lowest "Run them on the oldest libraries that setup.py allows." \
 	  lint "Run ruff and mypy, and check the directions of imports." \
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
@@ -51,6 +52,15 @@ demo demo-tuning: $(ENV)
 # Left to itself, xdist starts the files with the fewest tests last, and those are the slowest.
 test: $(ENV)
 	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(FLAGS)
+
+.venv/lowest/installed: setup.py
+	$(SYSTEM_PYTHON) -m venv --clear .venv/lowest
+	sed -n '/install_requires/,/^    ]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' setup.py > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/pins.txt --editable ".[dev]"
+	@touch $@
+
+test-lowest: .venv/lowest/installed
+	$(MAKE) test PYTHON=.venv/lowest/bin/python
 
 lint: $(ENV)
 	$(PYTHON) -m ruff check .

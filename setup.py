@@ -4,7 +4,6 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
-TENSORFLOW = ">=2.22,<2.23"
 
 setup(
     name="kd_incremental",
@@ -15,28 +14,30 @@ setup(
     packages=find_packages(include=["kd_incremental*"]),
     entry_points={"console_scripts": ["kd-incremental = kd_incremental.__main__:main"]},
     python_requires=">=3.11",
-    # The lower bounds are the versions that the tests ran on.
+    # `make test-lowest` runs the tests on these lower bounds.
     install_requires=[
-        f"tensorflow{TENSORFLOW}",
-        f"tensorboard{TENSORFLOW}",
-        "keras>=3.16,<3.17",
-        "tensorflow-datasets>=4.9.10,<4.10",
-        "array-record>=0.10,<1",
-        "importlib-resources>=7.1,<8",  # tensorflow-datasets imports it without declaring it.
-        "absl-py>=2.5,<3",
-        "filelock>=4.6,<5",
-        "h5py>=3.14,<4",
-        "matplotlib>=3.11,<4",
-        "ml-dtypes>=0.7,<1",
-        "numpy>=2.4,<3",
-        "pillow>=13,<14",
-        "safetensors>=0.8,<1",
-        "scipy>=1.17,<2",
-        "tqdm>=4.66,<5",
+        "tensorflow>=2.19.0,<3",
+        "tensorboard>=2.19.0,<3",
+        "keras>=3.10.0,<4",
+        "tensorflow-datasets>=4.9.9,<5",
+        "array-record>=0.7.2,<1",
+        "importlib-resources>=6.4.0",  # tensorflow-datasets imports it without declaring it.
+        "absl-py>=2.1.0,<3",
+        "filelock>=3.16.1",
+        "h5py>=3.11.0,<4",
+        "matplotlib>=3.9.2,<4",
+        "ml-dtypes>=0.5.1,<1",
+        "numpy>=1.26.4,<3",
+        "pillow>=11.0.0",
+        "pycocotools>=2.0.8,<3",
+        "pyyaml>=6.0.1,<7",
+        "safetensors>=0.4.5,<1",
+        "scipy>=1.13.1,<2",
+        "tqdm>=4.66.5,<5",
     ],
     extras_require={
         # From 9.11 on, cuDNN drops Pascal and Volta (GTX 1080 Ti, V100).
-        "gpu": [f"tensorflow[and-cuda]{TENSORFLOW}", "nvidia-cudnn-cu12<9.11"],
+        "gpu": ["tensorflow[and-cuda]", "nvidia-cudnn-cu12<9.11"],
         "dev": [
             "hypothesis>=6.177,<7",
             "import-linter>=2.5,<3",

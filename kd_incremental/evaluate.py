@@ -37,7 +37,7 @@ def _evaluate(given: dict[str, Any]) -> None:
             ) | given
     if "dataset" not in given:
         raise InputError(f"{file} is not in a run folder, so name the data: --dataset and --data_dir.")
-    config = DataConfig(**given)
+    config = dataclasses.replace(DataConfig(**given), working_size=spec.working_size)
     start_tensorflow()
     from kd_incremental.feeding.dataset import open_dataset
     from kd_incremental.inference.scoring import evaluate, images_for

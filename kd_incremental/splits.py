@@ -1,27 +1,44 @@
-"""Prints the classes and image counts of each step, without training.
+"""Shows what was read, without training: each step's images, each class's share, and a contact sheet.
 
 python -m kd_incremental.splits --dataset=voc --data_dir=DIR --scenario=15-1
+python -m kd_incremental.splits --dataset=folder --data_dir=EXPORT --output=sheet.png
+
+Without --output, the contact sheet goes into the data's cache.
 """
 
 import json
+import logging
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import run_command
+from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
 from kd_incremental.settings.config import make_config
 
+log = logging.getLogger("kd_incremental")
+
 
 def _splits(given: dict[str, Any]) -> None:
-    as_json = given.pop("json", False)
+    as_json, output = given.pop("json", False), given.pop("output", None)
     config = make_config(**given)
+    inside = output and config.data_dir and Path(output).resolve().is_relative_to(Path(config.data_dir).resolve())
+    if output and (inside or Path(output).suffix.lower() != ".png"):
+        raise InputError(f"--output={output} must be a .png file outside --data_dir.")
     start_tensorflow()
+    from kd_incremental.reporting.contact_sheet import class_summary, write_contact_sheet
     from kd_incremental.training.plan import make_plan
 
-    steps = make_plan(config).steps
+    plan = make_plan(config)
+    steps, cache = plan.steps, plan.data.train.folder
+    if cache and (output or not as_json):
+        sheet = Path(output or cache.path / "contact_sheet.png")
+        write_contact_sheet(plan.data, sheet)
+        log.info("Look at %s to see that the masks fit their images.", sheet)
     if as_json:
         print(
             json.dumps(
@@ -42,10 +59,11 @@ def _splits(given: dict[str, Any]) -> None:
     )
     names = ["new classes", *(", ".join(s.step.new) for s in steps)]
     print("\n".join(f"{left}  {right}" for left, right in zip(counts.splitlines(), names, strict=True)))
+    print(f"\n{class_summary(plan.data)}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, (*flags.SCENARIO, "json"), _splits, argv)
+    return run_command(__doc__, (*flags.SCENARIO, "output", "json"), _splits, argv)
 
 
 if __name__ == "__main__":

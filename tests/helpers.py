@@ -44,6 +44,7 @@ def write_folder(folder, names=("background", "cat", "dog", "bird"), copies=3, v
         for value in values or range(1, len(names)):
             for copy in range(copies):
                 write_pair(folder, split, f"{value}_{copy}", np.roll(block_mask(value), 3 * copy, axis=1))
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / "classes.txt").write_text("".join(f"{name}\n" for name in names), encoding="utf-8")
     return folder
 

@@ -106,7 +106,7 @@ def _messages() -> Iterator[logging.Logger]:
     log, handler, seen = logging.getLogger("kd_incremental"), logging.StreamHandler(), set[str]()
 
     def is_new(record: logging.LogRecord) -> bool:
-        if record.levelno != logging.WARNING:
+        if record.levelno != logging.WARNING and not getattr(record, "once", False):
             return True
         count = len(seen)
         seen.add(record.getMessage())

@@ -24,8 +24,20 @@ class _Path(flags.ArgumentParser[str]):
         return os.path.expanduser(argument)  # The shell leaves the ~ in --flag=~/path alone.
 
 
+class _Whole(flags.IntegerParser):
+    def __init__(self, advice: str) -> None:
+        super().__init__()
+        self._advice = advice
+
+    def convert(self, argument: int | str) -> int:
+        try:
+            return super().convert(argument)
+        except ValueError:
+            raise ValueError(self._advice) from None
+
+
 _PATH = _Path()
-_TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), flags.IntegerParser(), flags.FloatParser()
+_TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), _Whole("give a whole number"), flags.FloatParser()
 _SWITCH = _CHOICE = None
 _CHOICES = CHOICES | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
 
@@ -38,8 +50,14 @@ def _flag_of(setting: Setting) -> tuple[Any, str]:
 
 _FLAGS: dict[str, tuple[Any, str]] = {
     "dataset": (_CHOICE, "The data set. The default, shapes, is drawn in code."),
-    "data_dir": (_PATH, "The folder with the data set's files; never written to. Without it, voc and msrc download."),
+    "data_dir": (_PATH, "The data's folder or zip file; never written to. Without it, voc and msrc download."),
     "cache_dir": (_PATH, "Where prepared data goes. Default: ~/.cache/kd_incremental."),
+    "layout": (_CHOICE, "How a folder data set is laid out. Default: found from its files."),
+    "class_list": (_PATH, "A file that names a folder's classes, in place of its own or where it has none."),
+    "mask_folder": (_TEXT, "The name of the folders that hold the masks, where that is unclear."),
+    "void": (_Commas(str), "Mask values, #RRGGBB colours or class names to leave out of training and scoring."),
+    "background": (_TEXT, "The class that is the background, if it has another name."),
+    "boxes": (_CHOICE, "A box without an outline is void (default), filled (labelme's default), or background."),
     "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
     "holdout": (_SWITCH, "For tuning: score on a fixed part of the training images, left out of training."),
@@ -51,6 +69,10 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "scenario": (_TEXT, "A-B: class 0 and A more, then B at a time; or joint. Default: the data set's."),
     "order": (_TEXT, "default, frequency, or class names with commas; unnamed classes follow."),
     "protocol": (_CHOICE, "Which images and labels a step gets. Default: sequential."),
+    "working_size": (
+        _INT,
+        "Shrink larger images to this longer side. The model remembers it, and gives full-size masks.",
+    ),
     "base": (_PATH, "Start from this model (a .keras file or a step's folder) and skip step 0."),
     "loss": (_Commas(str), f"<{'|'.join(LOSSES)}>: The method; commas combine losses. Default: cls_t."),
     "lambda_d": (_Commas(float), "The weight of the distillation, or one for each loss. Default: the preset's."),
@@ -61,11 +83,12 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "pretrained": (_PATH, "The encoder's starting weights: a file, imagenet, or none."),
     "upsampling": (_CHOICE, "original (default) stretches the logits, as the authors do; aligned fits any size."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
-    "crop_size": (_INT, "The side of the training crops."),
+    "crop_size": (_Whole("crops are square, so give one whole number"), "The side of the training crops."),
     "batch_size": (_INT, "Images in an update, over all devices."),
     "steps_per_class": (_INT, "Updates for each class that a step adds. A method without updates allows 0."),
     "base_lr": (_FLOAT, "The starting learning rate of step 0."),
     "incremental_lr": (_FLOAT, "The starting learning rate of the later steps."),
+    "object_crops": (_FLOAT, "The share of crops that are placed on an object, for small ones. Default: 0."),
     "mirror": (_SWITCH, "Also train on mirrored images (default). --nomirror is for classes such as left and right."),
     "precision": (_CHOICE, "The precision of the convolutions in training. Default: float32."),
     "tf32": (_SWITCH, "Let recent NVIDIA GPUs round float32 products to TF32: faster, and less exact."),
@@ -98,7 +121,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
 }
 
 DATA = tuple(list(_FLAGS)[: list(_FLAGS).index("scenario")])
-SCENARIO = (*DATA, "scenario", "order", "protocol", "base")
+SCENARIO = (*DATA, "scenario", "order", "protocol", "working_size", "base")
 TRAIN = tuple(list(_FLAGS)[: list(_FLAGS).index("output_dir") + 1])
 
 

@@ -16,7 +16,7 @@ Arrays = dict[str, np.ndarray]
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with atomic(path) as scratch:
-        np.savez(scratch, allow_pickle=False, **arrays)
+        np.savez(scratch, **arrays)
 
 
 def read_arrays(path: Path, advice: str) -> Arrays:

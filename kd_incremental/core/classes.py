@@ -1,6 +1,7 @@
 """Classes, their colours, and matching them by name."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -50,6 +51,10 @@ def names_of(classes: Iterable[Class]) -> tuple[str, ...]:
 
 def is_background(name: str) -> bool:
     return name.casefold().strip("_") == "background"
+
+
+def may_be_background(name: str) -> bool:
+    return is_background(name) or re.sub(r"[\W_]", "", name.casefold()) in ("background", "bg", "bkg", "bgd", "bkgd")
 
 
 def name_key(name: str) -> str:

@@ -36,6 +36,8 @@ class ModelSpec:
     """A rule of `models.upsampling`."""
     protocol: str | None = None
     """That of its last step, if known."""
+    working_size: int | None = None
+    """Larger images are shrunk to this longer side before the model sees them."""
 
     @property
     def encoding(self) -> tuple[object, ...]:

@@ -1,9 +1,11 @@
-"""Cutting a large image into overlapping tiles, which bounds a model's memory."""
+"""Large images: shrinking them, or cutting them into overlapping tiles, which bounds a model's memory."""
 
 import contextlib
 import threading
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 WHOLE_PIXELS = 3_000_000
 TILE = 1280
@@ -41,3 +43,23 @@ def _spans(size: int) -> Iterator[tuple[slice, slice]]:
 def turn_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[object]:
     """Lets only one thread at a time run a model on a large image."""
     return _ONE_LARGE if shape[0] * shape[1] > _SMALL_PIXELS else contextlib.nullcontext()
+
+
+def working_shape(shape: tuple[int, ...], longest: int | None) -> tuple[int, int]:
+    """The height and width at which a model with that working size sees an image."""
+    side = max(shape[:2])
+    longest = min(longest or side, side)
+    return max((shape[0] * longest + side // 2) // side, 1), max((shape[1] * longest + side // 2) // side, 1)
+
+
+def shrunk(image: np.ndarray, labels: np.ndarray, longest: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Both at a working size."""
+    from PIL import Image
+
+    size = working_shape(labels.shape, longest)[::-1]
+    if size == labels.shape[::-1]:
+        return image, labels
+    smooth, nearest = Image.Resampling.BILINEAR, Image.Resampling.NEAREST
+    return np.asarray(Image.fromarray(image).resize(size, smooth)), np.asarray(
+        Image.fromarray(labels).resize(size, nearest)
+    )

@@ -1,6 +1,6 @@
 """The Keras model whose `train_step` runs the teacher beside the student."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +11,7 @@ import tensorflow as tf
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.replicas import replica_count, replica_mean
+from kd_incremental.distillation.labels import checked_labels, labels_named
 from kd_incremental.distillation.loss import Loss, cross_entropy
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.segmenter import Features, Segmenter
@@ -20,7 +21,7 @@ class Distiller(keras.Model):
     """Trains `student` on Eq. 1: the cross-entropy plus each weighted distillation loss.
 
     `compile` it with an optimiser and no loss, then `fit` it on (images, labels). Labels are the
-    student's channels, [batch, height, width], with 255 for void. Logs hold `loss`, and each term
+    student's channels, [batch, height, width] with 255 for void, or one-hot. Logs hold `loss`, and each term
     without its weight. Calling or saving it calls or saves the student.
 
     Args:
@@ -43,6 +44,7 @@ class Distiller(keras.Model):
         self.student, self.weight_decay = student, weight_decay
         # Out of Keras's sight, the teacher's weights are neither trained nor saved with ours.
         self._fixed = SimpleNamespace(teacher=teacher, losses=tuple(losses), same_encoder=False)
+        self._fixed.checks_labels, self._fixed.class_weights = True, None
         self._means = [keras.metrics.Mean(name) for name in ("cross_entropy", *(loss.name for loss in losses))]
         self.built = True
 
@@ -57,6 +59,36 @@ class Distiller(keras.Model):
         ] or None
         super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
         self._fixed.same_encoder = _same_frozen_encoder(self.student, self._fixed.teacher)
+
+    def fit(self, x: Any = None, y: Any = None, *args: Any, class_weight: Any = None, **kwargs: Any) -> Any:
+        """As Keras's. `class_weight` and sample weights apply to each pixel's cross-entropy."""
+        table = None if class_weight is None else _weight_table(class_weight, self.student.output_channels)
+        if table != self._fixed.class_weights:
+            self._fixed.class_weights, self.train_function = table, None
+        with labels_named():
+            return super().fit(self._checked_outside(x, y), y, *args, **kwargs)
+
+    def evaluate(self, x: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Any:
+        with labels_named():
+            return super().evaluate(self._checked_outside(x, y), y, *args, **kwargs)
+
+    def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        with labels_named():
+            return super().train_on_batch(*args, **kwargs)
+
+    def _checked_outside(self, x: Any, y: Any) -> Any:
+        """Checks arrays before the first update; and a data set as it is read, if XLA would drop the step's checks."""
+        classes = self.student.output_channels
+        if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
+            for start in range(0, len(y), 16):
+                checked_labels(y[start : start + 16], x[:1], classes)
+        elif isinstance(x, tf.data.Dataset) and self.jit_compile:
+            return x.map(lambda images, labels, *rest: (images, checked_labels(labels, images, classes), *rest))
+        return x
+
+    def _trust_labels(self) -> None:
+        """For labels that were checked when they were read. On a GPU, each check waits for the device."""
+        self._fixed.checks_labels = False
 
     def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
         return self.student(images, training=training)
@@ -81,13 +113,15 @@ class Distiller(keras.Model):
         return self._forward(data, training=False)[1]
 
     def _forward(self, data: tuple[tf.Tensor, tf.Tensor], training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        if len(data) != 2:
-            raise InputError(f"Distiller takes (images, labels); received {len(data)} items. Mark void with 255.")
-        images, labels = data[0], tf.cast(data[1], tf.int32)
-        if labels.shape.rank == 4:
-            labels = tf.squeeze(labels, -1)
+        images, labels, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+        if labels is None:
+            raise InputError("Distiller takes (images, labels); received no labels.")
+        if self._fixed.checks_labels:
+            labels = checked_labels(labels, images, self.student.output_channels)
+        labels = tf.cast(labels, tf.int32)
         student = self.student.features(images, training)
-        terms = self._terms(images, labels, student)
+        pixel_weights = _pixel_weights(labels, sample_weight, self._fixed.class_weights if training else None)
+        terms = self._terms(images, labels, student, pixel_weights)
         weights = [1.0, *(loss.weight for loss in self._fixed.losses)]
         loss = tf.add_n([weight * term for weight, term in zip(weights, terms, strict=True)] + self._penalties())
         for mean, value in zip([self._loss_tracker, *self._means], [loss, *terms], strict=True):
@@ -96,11 +130,13 @@ class Distiller(keras.Model):
         logs = self.compute_metrics(images, tf.where(labelled, labels, 0), student["logits"], labelled)
         return loss, logs
 
-    def _terms(self, images: tf.Tensor, labels: tf.Tensor, student: Features) -> list[tf.Tensor]:
+    def _terms(
+        self, images: tf.Tensor, labels: tf.Tensor, student: Features, weights: tf.Tensor | None
+    ) -> list[tf.Tensor]:
         """The cross-entropy, then each distillation loss."""
         teacher, losses = self._fixed.teacher, self._fixed.losses
         if not losses:
-            return [cross_entropy(student["logits"], labels)]
+            return [cross_entropy(student["logits"], labels, weights)]
         shared = self._fixed.same_encoder and not self.student.encoder.trainable_variables
         taught = teacher.decode(student, images) if shared else teacher.features(images, training=False)
         for name in teacher.class_features:
@@ -111,7 +147,8 @@ class Distiller(keras.Model):
             return ours, {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in names}, labels
 
         leader = next(filter(_has_own_cross_entropy, losses), losses[0])
-        first = leader.own_cross_entropy(*read(["logits", *leader.features]))
+        ours, theirs, _ = read(["logits", *leader.features])
+        first = leader.own_cross_entropy(ours if weights is None else ours | {"weights": weights}, theirs, labels)
         return [first, *(loss(*read(loss.features)) for loss in losses)]
 
     def _penalties(self) -> list[tf.Tensor]:
@@ -121,6 +158,26 @@ class Distiller(keras.Model):
         if self.weight_decay and kernels:
             penalties.append(self.weight_decay * tf.add_n([tf.nn.l2_loss(kernel) for kernel in kernels]))
         return penalties
+
+
+def _weight_table(class_weight: Any, classes: int) -> list[float]:
+    if not isinstance(class_weight, Mapping) or not all(
+        k in range(classes) and 0 <= v < np.inf for k, v in class_weight.items()
+    ):
+        raise InputError(
+            f"class_weight must map classes 0 to {classes - 1} to weights of 0 or more; received {class_weight}."
+        )
+    return [float(class_weight.get(label, 1)) for label in range(max(classes, VOID + 1))]
+
+
+def _pixel_weights(labels: tf.Tensor, by_sample: tf.Tensor | None, by_class: list[float] | None) -> tf.Tensor | None:
+    if by_sample is None and by_class is None:
+        return None
+    weights = tf.ones_like(labels, tf.float32) if by_class is None else tf.gather(by_class, labels)
+    if by_sample is not None:  # One for each image, or for each pixel.
+        shape = tf.shape(labels) if by_sample.shape.rank >= 3 else [-1, 1, 1]
+        weights *= tf.reshape(tf.cast(by_sample, tf.float32), shape)
+    return weights
 
 
 def _has_own_cross_entropy(loss: Loss) -> bool:

@@ -13,11 +13,11 @@ from kd_incremental.devices.replicas import masked_mean
 Features = dict[str, "tf.Tensor"]
 
 
-def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
+def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, weights: tf.Tensor | None = None) -> tf.Tensor:
     """Eq. 2, as a mean over the non-void pixels. logits [batch, H, W, classes], labels [batch, H, W]."""
     labelled = labels != VOID
     losses = tf.nn.sparse_softmax_cross_entropy_with_logits(tf.where(labelled, labels, 0), logits)
-    return masked_mean(losses, labelled)
+    return masked_mean(losses if weights is None else losses * weights, labelled)
 
 
 class Loss:
@@ -45,5 +45,8 @@ class Loss:
         raise NotImplementedError
 
     def own_cross_entropy(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
-        """Override it to replace Eq. 2. It gets what `__call__` gets, and "logits"; the weight does not apply."""
-        return cross_entropy(student["logits"], labels)
+        """Override it to replace Eq. 2. It gets what `__call__` gets, and "logits"; the weight does not apply.
+
+        If `fit` has a class_weight or sample weights, `student["weights"]` has one for each pixel.
+        """
+        return cross_entropy(student["logits"], labels, student.get("weights"))

@@ -1,5 +1,6 @@
 """The TFDS builder that decodes and checks a source once, and records each image's classes."""
 
+import functools
 import hashlib
 import logging
 import shutil
@@ -15,9 +16,10 @@ from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import short_digest, stamp
 from kd_incremental.core.parallel import cores, in_order
+from kd_incremental.core.tiles import shrunk, working_shape
 from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.download import preparing
-from kd_incremental.reading.images import encode_png
+from kd_incremental.reading.images import Embedded, encode_png, read_image
 from kd_incremental.reading.samples import Decoded, Reading, Sample, Source
 from kd_incremental.reading.survey import Survey
 from kd_incremental.settings.config import DataConfig
@@ -31,11 +33,11 @@ _MOST_THREADS = 16  # Each holds a decoded image.
 class KdSegmentation(tfds.core.GeneratorBasedBuilder):
     """Any `Source` as TFDS records, in the source's order.
 
-    The metadata indexes them: for each split the ids and each image's classes; the pixels of each
-    class in training; a digest of the content; and warnings to repeat at every use.
+    The metadata indexes them: for each split the ids, and each image's size, classes and their areas; the pixels
+    of each class in training; a digest of the content; and warnings to repeat at every use.
     """
 
-    VERSION = tfds.core.Version("1.1.0")
+    VERSION = tfds.core.Version("1.2.0")
     """Raise it when a rule for reading files changes, to refresh the caches."""
 
     def __init__(self, *, source: Source, reading: Reading, **kwargs: Any) -> None:
@@ -54,7 +56,7 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
 
     def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
         for split in SPLITS:
-            self.info.metadata[split] = {"ids": [], "classes": [], "pixels": [0] * VOID}
+            self.info.metadata[split] = {"ids": [], "classes": [], "pixels": [0] * VOID, "areas": [], "sizes": []}
         return {split: self._generate_examples(split) for split in SPLITS if getattr(self._source, split)}
 
     def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, bytes]]]:
@@ -62,7 +64,9 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
         samples = getattr(self._source, split)
         # TFDS deals records into buckets by their key's share of 2 ** 128, and sorts one bucket at a time in memory.
         spacing = 2**128 // max(len(samples), 1)
-        each = zip(samples, in_order(self._read, samples, min(cores(), _MOST_THREADS)), strict=True)
+        each = zip(
+            samples, in_order(functools.partial(self._read, split), samples, min(cores(), _MOST_THREADS)), strict=True
+        )
         with Bar(f"Checking {split}", len(samples), "images") as bar:
             for number, (sample, result) in enumerate(bar.over(each)):
                 if isinstance(result, InputError):
@@ -73,20 +77,27 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
                 pixels += counts
                 index["ids"].append(sample.id)
                 index["classes"].append(np.flatnonzero(counts[:VOID]).tolist())
+                index["areas"].append(counts[index["classes"][-1]].tolist())
+                index["sizes"].append(decoded.mask.shape)
                 for part in (f"{split}/{sample.id}".encode(errors="replace"), decoded.image, decoded.mask.tobytes()):
                     self._digest.update(part)
                 yield number * spacing, {"image": decoded.image, "mask": mask}
         index["pixels"] = pixels[:VOID].tolist()
-        if split == SPLITS[-1]:
+        if split == SPLITS[-1] or not self._source.val:
             self.info.metadata.update(warnings=self._survey.verdict(), digest=self._digest.hexdigest()[:16])
         elif not index["ids"]:  # TFDS would stop at an empty split, before the next one's problems are known.
             list(self._generate_examples(SPLITS[-1]))
 
-    def _read(self, sample: Sample) -> tuple[Decoded, np.ndarray, bytes] | InputError:
+    def _read(self, split: str, sample: Sample) -> tuple[Decoded, np.ndarray, bytes] | InputError:
         try:
             decoded = _decode(sample, self._reading)
         except InputError as error:
             return error
+        # Validation images stay whole: they are scored at their own size.
+        if split == "train" and working_shape(decoded.mask.shape, self._reading.working_size) != decoded.mask.shape:
+            pixels = read_image(Embedded(sample.id, decoded.image)).pixels
+            image, mask = shrunk(pixels, decoded.mask, self._reading.working_size)
+            decoded = decoded._replace(image=encode_png(image), mask=mask)
         return decoded, np.bincount(decoded.mask.ravel(), minlength=256), encode_png(decoded.mask)
 
 
@@ -103,7 +114,15 @@ def _decode(sample: Sample, reading: Reading) -> Decoded:
 
 def prepare(config: DataConfig, source: Source, reading: Reading) -> tuple[KdSegmentation, CacheFolder]:
     """The prepared builder. Its folder is named after the files' stamps, so any change prepares anew."""
-    samples = [[(sample.id, [*map(stamp, sample.files)]) for sample in split] for split in (source.train, source.val)]
+    stamped = functools.cache(stamp)
+    # Besides its files, a sample may have fields of its own that decide its mask.
+    samples = [
+        [
+            (s.id, [*map(stamped, s.files)], [getattr(s, key, None) for key in ("names", "boxes", "context")])
+            for s in split
+        ]
+        for split in (source.train, source.val)
+    ]
     digest = short_digest([KdSegmentation.VERSION, source.version, repr(reading), samples])
     folder = CacheFolder(config.cache / f"{config.dataset}-{digest}")
     data = folder.path / KdSegmentation.name

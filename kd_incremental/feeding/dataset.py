@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from kd_incremental.core.classes import Class, names_of, respell
+from kd_incremental.core.classes import Class, is_background, may_be_background, names_of, respell
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.feeding.cache import SPLITS, prepare
 from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.datasets import find_source, paper_frequency_order
-from kd_incremental.reading.samples import Reading
+from kd_incremental.reading.samples import Reading, is_held_out
 from kd_incremental.reading.survey import shift_warnings
 from kd_incremental.settings.config import DataConfig
 
@@ -36,12 +35,25 @@ class Split:
     """Each image's place in `records`."""
     records: Any
     folder: CacheFolder | None = None
+    areas: np.ndarray | None = None
+    """int [records, classes]: the pixels of each class."""
+    sizes: np.ndarray | None = None
+    """int [records, 2]: height and width."""
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def shows(self, name: str) -> bool:
         return name in self.class_names and bool(self.holds[:, self.class_names.index(name)].any())
+
+    def pixels(self) -> np.ndarray:
+        """int [images, classes]"""
+        assert self.areas is not None
+        return self.areas[self.rows]
+
+    def shapes(self) -> np.ndarray:
+        assert self.sizes is not None
+        return self.sizes[self.rows]
 
     def take(self, chosen: np.ndarray) -> "Split":
         return dataclasses.replace(self, ids=self.ids[chosen], holds=self.holds[chosen], rows=self.rows[chosen])
@@ -79,23 +91,25 @@ class Dataset:
 def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False) -> Dataset:
     """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`."""
     source = find_source(config)
+    for note in source.notes:
+        log.info(note, extra={"once": True})
     for warning in source.warnings:
         log.warning(warning)
-    for split in ["val"] if scoring_only and not config.holdout else SPLITS:
+    for split in ["train"] if config.holdout else ["val"] if scoring_only else SPLITS:
         if not getattr(source, split):
             raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")
     if config.mask_encoding == "binary" and len(source.classes) != 2:
         raise InputError(f"--mask_encoding=binary needs two classes, and the data has {len(source.classes)}.")
-    reading = Reading(source.rules, config.mask_encoding, config.mask_orientation)
+    reading = Reading(source.rules, config.mask_encoding, config.mask_orientation, config.working_size)
     builder, folder = prepare(config, source, reading)
     index = builder.info.metadata
-    names = respell(names_of(source.classes), spelling)
+    names = _in_spelling(names_of(source.classes), spelling)
     train, val = (_open_split(builder, folder, split, names) for split in SPLITS)
     for warning in index["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
         log.warning(warning)
 
     if config.holdout:
-        held = np.array([_is_held_out(name, source.held_out) for name in train.ids])
+        held = np.array([name in source.held_out if source.held_out else is_held_out(name) for name in train.ids])
         train, val = train.take(~held), train.take(held)
     counted = sorted(names, key=lambda name: -index["train"]["pixels"][names.index(name)])
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
@@ -105,16 +119,28 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     )
 
 
-def _is_held_out(image_id: str, own_list: frozenset[str]) -> bool:
-    """About a fifth of the images, by id alone, so that adding images moves none."""
-    return image_id in own_list if own_list else zlib.crc32(image_id.encode(errors="replace")) % 5 == 0
+def _in_spelling(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
+    """A model's background under a short name must not become a second one."""
+    names = respell(names, known)
+    ours, theirs = ([name for name in side if may_be_background(name)] for side in (names, known))
+    if len(ours) == len(theirs) == 1 and ours != theirs:
+        log.warning("The data's %r is taken to be the model's %r.", ours[0], theirs[0])
+        return tuple(theirs[0] if name == ours[0] else name for name in names)
+    if not ours and any(map(is_background, known)):
+        log.warning(
+            "The model has a background and the data has none, so %r counts as an object. If it or another class is "
+            "the background, name it with --background.",
+            names[0],
+        )
+    return names
 
 
 def _open_split(builder: Any, folder: CacheFolder, split: str, names: tuple[str, ...]) -> Split:
     index = builder.info.metadata[split]
-    holds = np.zeros((len(index["ids"]), len(names)), bool)
-    for row, values in zip(holds, index["classes"], strict=True):
-        row[values] = True
+    areas = np.zeros((len(index["ids"]), len(names)), np.int32)
+    for row, values, counts in zip(areas, index["classes"], index["areas"], strict=True):
+        row[values] = counts
+    holds, sizes = areas > 0, np.reshape(index["sizes"], (-1, 2))
     raw = tfds.decode.DeserializeMethod.RAW_BYTES
     records = builder.as_data_source(split, deserialize_method=raw) if len(holds) else ()
-    return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records, folder)
+    return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records, folder, areas, sizes)

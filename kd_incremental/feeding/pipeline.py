@@ -22,6 +22,8 @@ def training_batches(
     fill: Sequence[float],
     seed: tuple[int, int],
     mirror: bool = True,
+    object_crops: float = 0.0,
+    background: bool = True,
     context: tf.distribute.InputContext | None = None,
 ) -> tf.data.Dataset:
     """float32 images [batch, crop, crop, 3] and int32 labels [batch, crop, crop] for each of `updates`.
@@ -40,14 +42,19 @@ def training_batches(
 
     def fetch(position: int) -> tuple[bytes, np.ndarray]:
         epoch, place = divmod(int(position), len(split))
-        draws = np.random.default_rng([*seed, 1, position]).random(4)
+        draws = np.random.default_rng([*seed, 1, position]).random(7)  # More draws leave the first ones as they were.
         draws[1] = draws[1] if mirror else 1
         return split.record(shuffled(epoch)[place]), draws
 
     def load(number: tf.Tensor) -> Example:
         position = number // share * batch_size + first + number % share
         record, draws = tf.numpy_function(fetch, [position], [tf.string, tf.float64])
-        image, labels = augment(*_decode(record), tf.ensure_shape(draws, [4]), crop_size, fill)
+        (image, mask), (draws, more) = _decode(record), tf.split(tf.ensure_shape(draws, [7]), [4, 3])
+        if object_crops:
+            channels = tf.gather(table, tf.cast(mask[..., 0], tf.int32))
+            objects = tf.where((channels == 0) & background, VOID, channels)
+            draws = tf.where(more[0] < object_crops, _on_an_object(objects, draws, more[1:], crop_size), draws)
+        image, labels = augment(image, mask, draws, crop_size, fill)
         return image, tf.gather(table, tf.cast(labels, tf.int32))
 
     numbers = tf.data.Dataset.range(updates.start * share, updates.stop * share)
@@ -86,6 +93,25 @@ def augment(image: tf.Tensor, mask: tf.Tensor, draws: tf.Tensor, crop_size: int,
     image = tf.pad(window(image), [*margins, [0, 0]]) + padding
     mask = tf.pad(window(mask)[..., 0], margins, constant_values=VOID)
     return tf.ensure_shape(image, [crop_size, crop_size, 3]), tf.ensure_shape(mask, [crop_size, crop_size])
+
+
+def _on_an_object(objects: tf.Tensor, draws: tf.Tensor, picks: tf.Tensor, crop_size: int) -> tf.Tensor:
+    """`augment`'s draws, with the crop moved onto a pixel of a class. Every class in `objects` is as likely."""
+    present = tf.unique(tf.concat([[VOID], tf.reshape(objects, [-1])], 0)).y
+
+    def pick(values: tf.Tensor, draw: tf.Tensor) -> tf.Tensor:
+        return values[tf.cast(draw * tf.cast(tf.shape(values)[0], tf.float64), tf.int32)]
+
+    def moved() -> tf.Tensor:
+        shape = tf.cast(tf.shape(objects), tf.float64)
+        place = (tf.cast(pick(tf.where(objects == pick(present[1:], picks[0])), picks[1]), tf.float64) + 0.5) / shape
+        place = tf.where([False, draws[1] < 0.5], 1 - place, place)
+        size = tf.floor(shape * (0.5 + draws[0]))
+        room = tf.maximum(size - crop_size, 0)
+        corner = tf.clip_by_value(place * size - (0.1 + 0.8 * draws[2:]) * crop_size, 0, room)
+        return tf.concat([draws[:2], corner / (room + 1)], 0)
+
+    return tf.cond(tf.size(present) > 1, moved, lambda: draws)
 
 
 def _mapped(numbers: tf.data.Dataset, load: Callable[[tf.Tensor], Example]) -> tf.data.Dataset:

@@ -12,7 +12,7 @@ from kd_incremental.core.errors import InputError, listing
 from kd_incremental.core.files import atomic, write_text
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.models.keras_file import load_model
-from kd_incremental.reading.images import IMAGE_SUFFIXES, files_by_stem, read_image, skipped_in
+from kd_incremental.reading.images import IMAGE_SUFFIXES, LOST_BANDS, files_by_stem, read_image, skipped_in
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +34,12 @@ def predict_files(model_file: Path, images: Path, output_dir: Path) -> Iterator[
     problems = []
     for file in files:
         try:
-            pixels = read_image(file)[0]
+            pixels, _, _, lost_bands = read_image(file)
         except InputError as error:
             problems.append(str(error))
             continue
+        if lost_bands:
+            log.warning("%s has %s.", file, LOST_BANDS)
         values = ids[predict(pixels)]
         mask = Image.fromarray(values)
         mask.putpalette(palette.tobytes())

@@ -6,6 +6,7 @@ from pathlib import Path
 import tensorflow as tf
 
 from kd_incremental.core.files import PARTIAL
+from kd_incremental.inference.predictor import shrink
 from kd_incremental.models.deeplab import DeepLab
 
 
@@ -15,12 +16,17 @@ def write_saved_model(model: DeepLab, folder: Path) -> None:
     The classes are sorted by mask value, so the ids are those of `predict` when the values have no gaps.
     `mask_values` gives them in any case.
     """
-    classes = model.spec.classes
+    classes, longest = model.spec.classes, model.spec.working_size
     order = sorted(range(len(classes)), key=lambda channel: classes[channel].id)
 
     @tf.function(input_signature=[tf.TensorSpec([None, None, None, 3], tf.uint8, name="images")], autograph=False)
     def segment(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        size = tf.shape(images)[1:3]
+        if longest:  # As `working_shape` has it.
+            side = tf.reduce_max(size)
+            images = shrink(images, tf.maximum((size * tf.minimum(longest, side) + side // 2) // side, 1))
         logits = tf.gather(model(tf.cast(images, tf.float32)), order, axis=-1)
+        logits = tf.image.resize(logits, size) if longest else logits
         return {
             "class_ids": tf.argmax(logits, axis=-1, output_type=tf.int32),
             "probabilities": tf.nn.softmax(logits),

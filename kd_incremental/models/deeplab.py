@@ -53,6 +53,10 @@ class DeepLab(Segmenter):
         """The learned classes, in the order of the logits."""
         return list(self.spec.class_names)
 
+    @property
+    def output_channels(self) -> int:
+        return len(self.spec.channels)
+
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
         return self.decode(self.encode(images), images)
 

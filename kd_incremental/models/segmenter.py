@@ -15,6 +15,11 @@ class Segmenter(keras.Model):
     class_features: tuple[str, ...] = ("logits",)
     """The features that have one channel for each class."""
 
+    @property
+    def output_channels(self) -> int:
+        """`num_classes`, and any that a full head holds in reserve."""
+        return self.num_classes
+
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
         """Every feature. In a traced function, the unused ones cost nothing."""
         raise NotImplementedError

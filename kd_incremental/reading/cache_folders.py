@@ -5,13 +5,15 @@ import json
 import logging
 import re
 import shutil
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.files import file_digest, stamp, write_json
+from kd_incremental.core.files import file_digest, short_digest, stamp, write_json
+from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +73,18 @@ class CacheFolder:
                 shutil.rmtree(self.path)
         except filelock.Timeout:
             raise InputError(f"Another process is preparing {self.path}. Wait for it.") from None
+
+
+def remembered(config: DataConfig, kind: str, files: Sequence[Path], compute: Callable[[], Any]) -> Any:
+    """What `compute` made of `files` when they last changed. It must return what JSON can hold."""
+    folder = config.cache / f"{kind}-index-{short_digest([*map(stamp, files)])}"
+    stored = _read(folder / "index.json")
+    if stored.get("digest") != short_digest(stored.get("value")):
+        stored = {"value": compute()}
+        write_json(folder / "index.json", {**stored, "digest": short_digest(stored["value"])})
+        (folder / "lock").touch()
+    CacheFolder(folder).note_use(config.data_dir)
+    return stored["value"]
 
 
 def folders_in(cache: Path) -> list[CacheFolder]:

@@ -18,13 +18,40 @@ MAX_PIXELS = 120_000_000
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp")
 # Pillow's other formats include some that start outside programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP")
+LOST_BANDS = "more bands than red, green and blue. Only those three are used, so what the others show is lost"
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
+
+
+class Embedded(NamedTuple):
+    """An image inside another file. It stands in for a Path."""
+
+    place: str
+    content: bytes
+
+    def __str__(self) -> str:
+        return self.place
+
+    def open(self, mode: str) -> BinaryIO:
+        return io.BytesIO(self.content)
+
+    def read_bytes(self) -> bytes:
+        return self.content
+
+
+class Picture(NamedTuple):
+    pixels: np.ndarray
+    """Upright uint8 RGB [height, width, 3]."""
+    orientation: int
+    plain: bool
+    """Whether the file is just those pixels, as a JPEG."""
+    lost_bands: bool
+    """Whether it has bands of data, such as infrared, beyond those."""
 
 
 def files_by_stem(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> dict[str, list[Path]]:
     """A folder's files by stem, without the ones that operating systems leave behind."""
     found: dict[str, list[Path]] = {}
-    for path in _entries(folder):
+    for path in entries(folder):
         if path.suffix.lower() in suffixes:
             found.setdefault(unicodedata.normalize("NFC", path.stem), []).append(path)
     return found
@@ -32,18 +59,18 @@ def files_by_stem(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> d
 
 def skipped_in(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[str]:
     """A warning about what `files_by_stem` leaves out, if that may be a surprise."""
-    names = [path.name + "/" * path.is_dir() for path in _entries(folder) if path.suffix.lower() not in suffixes]
+    names = [path.name + "/" * path.is_dir() for path in entries(folder) if path.suffix.lower() not in suffixes]
     shown = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
     return [f"{folder}: skipping {shown}. Only {', '.join(suffixes)} files directly in it are read."] * bool(names)
 
 
-def _entries(folder: Path) -> list[Path]:
+def entries(folder: Path) -> list[Path]:
     paths = sorted(folder.iterdir()) if folder.is_dir() else ()
     return [path for path in paths if not path.name.startswith(".") and path.name.lower() not in _CLUTTER]
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path | Embedded) -> Iterator[Image.Image]:
     """The image, not yet decoded. Whatever goes wrong in decoding becomes an InputError."""
     too_large = f"{path}: is larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
     try:
@@ -127,9 +154,17 @@ def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return np.ascontiguousarray(pixels)
 
 
-def read_image(path: Path) -> tuple[np.ndarray, int, bool]:
-    """Upright uint8 RGB [height, width, 3]; the EXIF orientation; whether the file is just that as a JPEG."""
+def _has_data_bands(image: Image.Image) -> bool:
+    """A TIFF says whether a sample beyond its colours is alpha."""
+    tags = getattr(image, "tag_v2", {})
+    colors = {2: 3, 5: 4, 6: 3, 8: 3}.get(tags.get(ExifTags.Base.PhotometricInterpretation, 1), 1)
+    alphas = sum(kind in (1, 2) for kind in tags.get(ExifTags.Base.ExtraSamples, ()))
+    return tags.get(ExifTags.Base.SamplesPerPixel, 1) > colors + alphas
+
+
+def read_image(path: Path | Embedded) -> Picture:
     with opened(path) as image:
+        lost_bands = _has_data_bands(image)
         deep_color = image.format != "BMP" and ";16" in stored_as(image)  # A BMP's 16 bits are for all channels.
         orientation = orientation_of(image)
         if image.mode.startswith("I") or image.mode == "F":
@@ -147,7 +182,7 @@ def read_image(path: Path) -> tuple[np.ndarray, int, bool]:
                 "if it holds 8-, 10- or 12-bit data, scale that to the full range or save it with 8 bits"
             )
         plain = (image.format, image.mode, orientation.tagged) == ("JPEG", "RGB", 1)
-    return turn_upright(pixels, orientation.pending), orientation.tagged, plain
+    return Picture(turn_upright(pixels, orientation.pending), orientation.tagged, plain, lost_bands)
 
 
 def encode_png(pixels: np.ndarray) -> bytes:

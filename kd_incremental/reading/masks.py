@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kd_incremental.core.classes import VOID, Color
+from kd_incremental.core.classes import VOID, Color, name_key
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.images import turn_upright
 from kd_incremental.reading.stored_pixels import read_stored
@@ -24,6 +24,19 @@ class MaskRules:
     colors: Mapping[Color, int] = field(default_factory=dict)
     colors_declared: bool = False
     """The data set names its colours, so they win over reading a grey as a class value."""
+    values: Mapping[int, int] | None = None
+    """The class or void behind each stored value, unless each value is its own class."""
+    palettes_are_pictures: bool = False
+    """A palette file's indices mean nothing where its colours are all declared."""
+    void_is_certain: bool = False
+    """Otherwise masks of only 0 and 255 may be black-and-white pictures."""
+    names: Mapping[str, int] = field(default_factory=dict)
+    """The class or void behind each `name_key`, for labels that go by name."""
+
+    def meaning(self, name: str) -> int:
+        if name_key(name) not in self.names:
+            raise InputError(f"{name!r} is not in the class list; add it, or name it in --void")
+        return self.names[name_key(name)]
 
 
 class Mask(NamedTuple):
@@ -44,15 +57,21 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
     elif encoding != "index":
         # A grey file is a picture too, if the data set has declared each of its greys as a colour.
         pictured = encoding == "auto" and rules.colors_declared and all(color in rules.colors for color in colors)
-        if palette or pictured:
+        # Where every class is a grey, the masks are grey pictures.
+        greys = all(len(set(color)) == 1 for color, value in rules.colors.items() if value != VOID)
+        if pictured and (greys or (palette and rules.palettes_are_pictures)):
+            reading, values = [rules.colors[color] for color in colors], []
+        elif palette or pictured:
             reading = _choose(path, by_value, _read_colors(path, colors, rules, encoding), colors, rules, encoding)
     if _UNKNOWN in reading:
         counts = np.bincount(codes.ravel())
         shown = [f"value {v}" for v in values] if reading is by_value else [f"colour {c}" for c in colors]
         unknown = [f"{shown[i]} in {counts[i]} pixels" for i, value in enumerate(reading) if value == _UNKNOWN]
         more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
+        known = sorted(value for value, meant in (rules.values or {}).items() if meant != VOID)
+        listed = ", ".join(map(str, known)) if known and known != [*range(len(known))] else f"0 to {rules.classes - 1}"
         raise InputError(
-            f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are 0 to {rules.classes - 1} or "
+            f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or "
             "their colours, and 255 is void"
         )
     if hidden.any() and len(reading) == 1:
@@ -68,6 +87,8 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
 def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
     if encoding == "binary":
         return {0: 0, 1: 1, 255: 1}.get(value, _UNKNOWN)
+    if rules.values is not None:
+        return rules.values.get(value, VOID if value == VOID else _UNKNOWN)
     return value if 0 <= value < rules.classes or value == VOID else _UNKNOWN
 
 

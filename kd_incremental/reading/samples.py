@@ -1,5 +1,7 @@
 """A data set as its files lie on disk, before anything is decoded."""
 
+import dataclasses
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,17 +11,26 @@ import numpy as np
 
 from kd_incremental.core.classes import VOID, VOID_COLOR, Class, Color
 from kd_incremental.core.errors import InputError
-from kd_incremental.reading.images import encode_png, files_by_stem, read_image, turn_upright
+from kd_incremental.reading.images import (
+    LOST_BANDS,
+    Embedded,
+    Picture,
+    encode_png,
+    files_by_stem,
+    read_image,
+    turn_upright,
+)
 from kd_incremental.reading.masks import MaskRules, read_mask
 from kd_incremental.reading.stored_pixels import MASK_SUFFIXES
 
 
 class Reading(NamedTuple):
-    """How to read masks: the data set's rules, and the user's two flags."""
+    """How to read samples: the data set's rules, and the user's flags."""
 
     rules: MaskRules
     encoding: str = "auto"
     orientation: str = "auto"
+    working_size: int | None = None
 
 
 class Decoded(NamedTuple):
@@ -28,6 +39,8 @@ class Decoded(NamedTuple):
     mask: np.ndarray
     orientation_guessed: bool = False
     palette: tuple[tuple[Color, int], ...] = ()
+    remarks: tuple[str, ...] = ()
+    """One entry each time that something happened which the summary counts. Each is a sentence that lacks its count."""
 
 
 class Sample(Protocol):
@@ -60,6 +73,8 @@ class Pair:
     images: Sequence[Path]
     masks: Sequence[Path]
     folders: tuple[Path, Path]
+    names: tuple[tuple[int, str], ...] = ()
+    """The class behind each value, if the mask's folder has a list of its own."""
 
     @property
     def files(self) -> Sequence[Path]:
@@ -75,33 +90,43 @@ class Pair:
         ]
         try:
             if self.images:
-                image, orientation, plain = read_image(self.images[0])
+                picture = read_image(self.images[0])
         except InputError as error:
             problems.append(str(error))
         try:
             if self.masks:
-                mask, mask_orientation, palette = read_mask(self.masks[0], reading.rules, reading.encoding)
+                rules = reading.rules
+                if self.names:
+                    rules = dataclasses.replace(
+                        rules, values={**(rules.values or {}), **{v: rules.meaning(n) for v, n in self.names}}
+                    )
+                mask, mask_orientation, palette = read_mask(self.masks[0], rules, reading.encoding)
         except InputError as error:
             problems.append(str(error))
         if problems:
             raise InputError("\n".join(problems))
+        decoded = join(self.images[0], picture, self.masks[0], mask, reading, turned=mask_orientation != 1)
+        return decoded._replace(palette=tuple(palette.items()))
 
-        guessed = False
-        if orientation != 1 and mask_orientation == 1:
-            # The mask was drawn either on the picture as viewers show it, or on its stored pixels.
-            turned = turn_upright(mask, orientation)
-            fits, fits_turned = mask.shape == image.shape[:2], turned.shape == image.shape[:2]
-            guessed = reading.orientation == "auto" and fits and fits_turned
-            if reading.orientation == "stored" or (reading.orientation == "auto" and fits_turned and not fits):
-                mask = turned
-        if mask.shape != image.shape[:2]:
-            raise InputError(
-                f"{self.masks[0]}: is {mask.shape[1]}x{mask.shape[0]} pixels, "
-                f"but {self.images[0]} is {image.shape[1]}x{image.shape[0]}"
-            )
-        return Decoded(
-            self.images[0].read_bytes() if plain else encode_png(image), mask, guessed, tuple(palette.items())
+
+def join(
+    file: Path | Embedded, picture: Picture, labels: Path, mask: np.ndarray, reading: Reading, turned: bool
+) -> Decoded:
+    """An image with the mask that `labels` gave. `turned` says that the mask is known to be upright."""
+    image, guessed = picture.pixels, False
+    if picture.orientation != 1 and not turned:
+        # The mask was drawn either on the picture as viewers show it, or on its stored pixels.
+        upright = turn_upright(mask, picture.orientation)
+        fits, fits_turned = mask.shape == image.shape[:2], upright.shape == image.shape[:2]
+        guessed = reading.orientation == "auto" and fits and fits_turned
+        if reading.orientation == "stored" or (reading.orientation == "auto" and fits_turned and not fits):
+            mask = upright
+    if mask.shape != image.shape[:2]:
+        raise InputError(
+            f"{labels}: is {mask.shape[1]}x{mask.shape[0]} pixels, but {file} is {image.shape[1]}x{image.shape[0]}"
         )
+    remarks = (f"images have {LOST_BANDS}.",) * picture.lost_bands
+    return Decoded(file.read_bytes() if picture.plain else encode_png(image), mask, guessed, remarks=remarks)
 
 
 @dataclass(frozen=True)
@@ -115,6 +140,8 @@ class Source:
     version: int = 1
     """Raise it when generated samples change, to refresh the caches."""
     warnings: Sequence[str] = field(default_factory=tuple)
+    notes: Sequence[str] = ()
+    """What was found, for the user to read."""
 
 
 def color_rules(classes: Sequence[Class], declared: bool = False) -> MaskRules:
@@ -149,3 +176,8 @@ def require(roots: Sequence[Path], places: Sequence[str], marker: str, advice: s
         f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(held[:8]) or 'nothing'}. "
         f"{advice}"
     )
+
+
+def is_held_out(image_id: str) -> bool:
+    """About a fifth of the images, by id alone, so that adding images moves none."""
+    return zlib.crc32(image_id.encode(errors="replace")) % 5 == 0

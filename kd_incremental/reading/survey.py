@@ -1,5 +1,6 @@
 """The checks that no single file can fail: they need all the masks of a data set."""
 
+import collections
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ class Survey:
     def __init__(self, reading: Reading) -> None:
         self.problems: list[str] = []
         self._reading = reading
+        self._remarks: collections.Counter[str] = collections.Counter()
         self._guessed: list[str] = []
         self._value_sets: set[frozenset[int]] = set()
         self._value_of: dict[Color, tuple[int, str]] = {}
@@ -24,6 +26,7 @@ class Survey:
     def add(self, name: str, decoded: Decoded, counts: np.ndarray) -> None:
         """`counts` are the mask's pixels of each value."""
         self._value_sets.add(frozenset(np.flatnonzero(counts).tolist()))
+        self._remarks.update(decoded.remarks)
         self._guessed += [name] * decoded.orientation_guessed
         for color, value in decoded.palette:
             if self._reading.encoding == "auto" and value != VOID:
@@ -32,11 +35,13 @@ class Survey:
     def verdict(self) -> list[str]:
         """Raises InputError with every problem, or returns the warnings."""
         if self.problems:
+            advice = "\n--void leaves values or colours out, and --class_list names another list of classes."
+            advice *= bool(self._reading.rules.names) and any(": unknown " in problem for problem in self.problems)
             raise InputError(
-                f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}"
+                f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}{advice}"
             )
         self._check_255()
-        return [
+        return [f"{count} {text}" for text, count in self._remarks.items()] + [
             f"{len(self._guessed)} images (such as {first}) have an EXIF rotation that their masks fit "
             "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
             "--mask_orientation=upright, or pass --mask_orientation=stored."
@@ -55,6 +60,8 @@ class Survey:
 
     def _check_255(self) -> None:
         """255 is void, unless the masks look black and white."""
+        if self._reading.rules.void_is_certain:
+            return
         black_and_white = any(VOID in values and values <= {0, VOID} for values in self._value_sets)
         if self._reading.rules.classes == 2:
             shown_as_void = any({1, VOID} <= values for values in self._value_sets)

@@ -1,5 +1,6 @@
 """The tables that `train` and `evaluate` print."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,18 @@ MEANS = {"miou_old": "mIoU old", "miou_new": "mIoU new", "miou": "mIoU", "mpa": 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Rows as columns of text. The first `left` columns are flush left, the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
-        for row in rows
-    )
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(place: int, cell: str) -> str:
+        gap = " " * (widths[place] - _width(cell))
+        return cell + gap if place < left else gap + cell
+
+    return "\n".join("  ".join(padded(*entry) for entry in enumerate(row)).rstrip() for row in rows)
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns."""
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
 def scores_table(results: Mapping[str, Mapping[str, Any]]) -> str:

@@ -8,14 +8,13 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic, read_json, write_text
 from kd_incremental.core.model_spec import check_format
 from kd_incremental.reporting import rendering
 from kd_incremental.reporting.figures import draw_group
 from kd_incremental.reporting.filling import fill
+from kd_incremental.reporting.fonts import able_to_draw
 from kd_incremental.reporting.loose_runs import manifest_of_loose_runs
 from kd_incremental.reporting.results import Results
 
@@ -77,7 +76,9 @@ def _merged(groups: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _write_figures(group: dict[str, Any], results: Results, output_dir: Path) -> str:
     stem, parts = re.sub(r"\W+", "_", group["title"].lower()).strip("_"), []
-    with matplotlib.rc_context({"text.parse_math": False}):  # A $ in a class name is a $.
+    runs = [run for seeds in group["methods"].values() for run in seeds]
+    classes = {name for run in runs for _, metrics in results.history(run, None) for name in metrics["classes"]}
+    with able_to_draw([*classes, *group["methods"]]):
         for name, caption, figure in draw_group(group, results):
             path = output_dir / "figures" / f"{stem}_{name}.png"
             with atomic(path) as scratch:

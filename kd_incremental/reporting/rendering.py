@@ -69,11 +69,12 @@ def as_latex(table: FilledTable) -> str:
     """A whole document for pdflatex, on a page that fits the table."""
 
     def escape(text: str) -> str:
-        # pdflatex's standard fonts end at most of Latin-1; other characters appear by number.
-        safe = re.sub(r"[^ -~±À-ÏÑ-Ýß-ïñ-ýÿ]", lambda match: f"[U+{ord(match[0]):04X}]", text)
-        return "{" + "".join(_LATEX.get(character, character) for character in safe) + "}"
+        return "{" + "".join(_LATEX.get(c, c) if c.isprintable() else " " for c in text) + "}"
 
     heading, *body = table.cells()
+    # The names stay text. pdflatex's fonts end at most of Latin-1, so it alone prints the others by number.
+    beyond = set(re.findall(r"[^ -~±À-ÏÑ-Ýß-ïñ-ýÿ]", escape("".join([table.caption, *heading, *map("".join, body)]))))
+    by_number = [rf"\DeclareUnicodeCharacter{{{code:04X}}}{{{{[U+{code:04X}]}}}}" for code in sorted(map(ord, beyond))]
     labels, turned = _labels(table), len(table.columns) > 8
     top = [
         rf"\rotatebox{{90}}{escape(cell)}" if turned and i >= labels else escape(cell) for i, cell in enumerate(heading)
@@ -89,6 +90,7 @@ def as_latex(table: FilledTable) -> str:
             r"\documentclass{article}",
             rf"\usepackage[paperwidth={width:.0f}cm,paperheight={0.45 * len(body) + 11:.0f}cm,margin=1cm]{{geometry}}",
             r"\usepackage{graphicx}",
+            *([r"\ifdefined\DeclareUnicodeCharacter", *by_number, r"\fi"] if beyond else ()),
             r"\pagestyle{empty}",
             r"\begin{document}",
             rf"\raggedright{escape(table.caption)}",

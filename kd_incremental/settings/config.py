@@ -24,8 +24,13 @@ DEFAULT_SCENARIO = {
     "ade20k": "100-50",
     "cityscapes": "13-5",
 }
+# The modules of `reading/layouts/`, in the order in which they are tried.
+LAYOUTS = ("plain", "cvat", "voc_tree", "mmsegmentation", "coco", "labelme", "yolo", "roboflow", "two_folders")
+EXPORT_FLAGS = ("layout", "class_list", "mask_folder", "void", "background", "boxes")
 CHOICES = {
     "dataset": tuple(DEFAULT_SCENARIO),
+    "layout": ("auto", *LAYOUTS),
+    "boxes": ("auto", "void", "fill", "skip"),
     "mask_encoding": ("auto", "index", "color", "binary"),
     "mask_orientation": ("auto", "upright", "stored"),
     "protocol": ("sequential", "disjoint", "overlapped"),
@@ -43,7 +48,7 @@ LOSSES = ("none", *METHODS)
 # These do not shape the result, so they may change when a run resumes.
 INCIDENTAL = ("cache_dir", "output_dir", "checkpoint_every", "strategy", "xla")
 # A run folder compares these by content, so that the files may move.
-INPUT_PATHS = ("data_dir", "pretrained", "base")
+INPUT_PATHS = ("data_dir", "class_list", "pretrained", "base")
 # Release 868c70d has these in the fingerprint of every name, even at their defaults.
 _ALWAYS_NAMED = ("temperature", "distill_pixels")
 
@@ -53,11 +58,18 @@ class DataConfig:
     dataset: str = "shapes"
     data_dir: str | None = None
     cache_dir: str | None = None
+    layout: str = "auto"
+    class_list: str | None = None
+    mask_folder: str | None = None
+    void: tuple[str, ...] = ()
+    background: str | None = None
+    boxes: str = "auto"
     mask_encoding: str = "auto"
     mask_orientation: str = "auto"
     holdout: bool = False
     eval_images: str = "seen"
     eval_background: str = "class"
+    working_size: int | None = None
 
     @property
     def cache(self) -> Path:
@@ -94,6 +106,7 @@ class Config(DataConfig):
     base_lr: float
     incremental_lr: float
     mirror: bool = True
+    object_crops: float = 0.0
     precision: str = "float32"
     tf32: bool = False
     seed: int = 0
@@ -177,7 +190,7 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
         values["scenario"] = None  # One pass over all the data.
     if values["backbone"] == "tiny" and "pretrained" not in given:
         values["pretrained"] = "none"
-    for name in ("data_dir", "cache_dir", "pretrained"):
+    for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
         if values.get(name) and values[name] not in ("none", "imagenet"):
             values[name] = os.path.abspath(values[name])
     config = Config(**values)
@@ -213,6 +226,7 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
         "backbone": spec.backbone,
         "output_stride": spec.output_stride,
         "aspp_rates": spec.aspp_rates,
+        "working_size": given.get("working_size", spec.working_size),
         "upsampling": given.get("upsampling", spec.upsampling),
         "pretrained": "none",
     }
@@ -247,6 +261,10 @@ def _check(config: Config) -> None:
     for name, bound in least.items():
         if getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
+    if config.working_size is not None and config.working_size < 17:
+        raise InputError(f"--working_size={config.working_size} must be at least 17.")
+    if not 0 <= config.object_crops <= 1:
+        raise InputError(f"--object_crops={config.object_crops} must be a share, from 0 to 1.")
     for name in ("base_lr", "incremental_lr"):
         if not 0 < getattr(config, name) < math.inf:
             raise InputError(f"--{name}={getattr(config, name)} must be a positive number.")

@@ -55,7 +55,8 @@ class RunFolder:
     def data_settings(self) -> dict[str, Any]:
         """The run's `DataConfig`, as keywords."""
         settings = self.read_config()["settings"]
-        return {field.name: settings[field.name] for field in dataclasses.fields(DataConfig) if field.name in settings}
+        values = {field.name: settings[field.name] for field in dataclasses.fields(DataConfig)}
+        return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
 
     def is_done(self) -> bool:
         return self.config_file.exists() and all(self.metrics_file(k).exists() for k in self.read_config()["steps"])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
+from kd_incremental.core.classes import is_background
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.cluster import Cluster
 from kd_incremental.feeding.pipeline import training_batches
@@ -78,5 +79,7 @@ class Lesson:
             fill=self.student.encoder.style.rgb_mean,
             seed=(self.config.seed, self.step.index),
             mirror=self.config.mirror,
+            object_crops=self.config.object_crops,
+            background=is_background(self.step.seen[0]),
             context=context,
         )

@@ -65,6 +65,7 @@ def make_distiller(lesson: Lesson) -> Distiller:
     config, teacher = lesson.config, lesson.teacher
     with lesson.cluster.strategy.scope():
         distiller = Distiller(lesson.student, teacher, config.losses() if teacher else (), weight_decay=WEIGHT_DECAY)
+        distiller._trust_labels()
         optimizer = Momentum(_schedule(lesson))
         if config.precision == "mixed_float16":
             optimizer = keras.optimizers.LossScaleOptimizer(optimizer)

@@ -19,6 +19,7 @@ from kd_incremental.models.weights import read_pretrained
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.settings.config import Config
 from kd_incremental.training import estimate
+from kd_incremental.training.advice import advise
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.loop import run_updates
@@ -44,6 +45,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     cluster.check_batch(config.batch_size)
     pretrained, plan = read_start(config), make_plan(config)
     check_trainable(plan)
+    for planned in plan.steps:
+        advise(config, planned)
     inputs = {"data_dir": plan.data.digest}
     steps = [(planned.step.seen, list(planned.train.ids), list(planned.val.ids)) for planned in plan.steps]
     inputs["plan"] = short_digest(steps)

@@ -26,6 +26,7 @@ def make_student(
         aspp_rates=config.aspp_rates,
         upsampling=config.upsampling,
         protocol=config.protocol,
+        working_size=config.working_size,
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
         step_sizes=(len(step.new),),
         train_images=len(planned.train),

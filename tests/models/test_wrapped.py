@@ -89,3 +89,80 @@ def test_the_example_learns_new_classes_and_keeps_old_ones(capsys):
     accuracies = ast.literal_eval(capsys.readouterr().out.rpartition("class: ")[2])
     assert len(accuracies) == 5
     assert min(accuracies) > 0.7
+
+
+def probabilities(model):
+    return tf.nn.softmax(model(IMAGES)).numpy()
+
+
+def built(*rest, sequential=False):
+    keras.utils.set_random_seed(0)
+    stack = [layers.Conv2D(6, 3, padding="same", activation="relu", name="body"), *rest]
+    if sequential:
+        return keras.Sequential([keras.Input((8, 8, 3)), *stack])
+    x = inputs = keras.Input((8, 8, 3))
+    for layer in stack:
+        x = layer(x)
+    return keras.Model(inputs, x)
+
+
+def nested():
+    inner = built(layers.MaxPooling2D(name="pooled"))
+    backbone = keras.Model(inner.input, [inner.get_layer("body").output, inner.output], name="backbone")
+    inputs = keras.Input((8, 8, 3))
+    return keras.Model(inputs, keras.Sequential([layers.Conv2D(3, 1)], name="decoder")(backbone(inputs)[0]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: built(layers.MaxPooling2D(), layers.Conv2DTranspose(3, 3, 2, padding="same")),
+        lambda: built(layers.SeparableConv2D(3, 3, padding="same")),
+        lambda: built(layers.Conv2D(3, 1, use_bias=False)),
+        lambda: built(layers.Conv2D(3, 1), sequential=True),
+        nested,
+    ],
+)
+def test_models_as_people_build_them_grow_and_give_features(make):
+    teacher = kd.wrap(make(), features={"encoder": "body"})
+    student, before = teacher.grow(2, from_background=True), probabilities(teacher)
+    third = before[..., :1] / 3
+    np.testing.assert_allclose(
+        probabilities(student), np.concatenate([third, before[..., 1:], third, third], -1), rtol=1e-4
+    )
+    features = [model.features(IMAGES)["encoder"] for model in (student, teacher)]
+    assert features[0].shape == (4, 8, 8, 6)
+    np.testing.assert_array_equal(*features)
+    assert not {*map(id, student.weights)} & {*map(id, teacher.weights)}
+
+
+@pytest.mark.parametrize("ending", [None, layers.Activation("sigmoid"), keras.ops.sigmoid])
+def test_a_sigmoid_is_read_before_it_and_grows_into_a_softmax(ending):
+    model = built(*([layers.Conv2D(3, 1), ending] if ending else [layers.Conv2D(3, 1, activation="sigmoid")]))
+    weights, teacher = model.get_weights(), kd.wrap(model)
+    assert all(map(np.array_equal, weights, model.get_weights()))
+    np.testing.assert_allclose(tf.sigmoid(teacher(IMAGES)), model(IMAGES), atol=1e-6)
+    with pytest.warns(UserWarning, match="softmax"):
+        student = teacher.grow(1, from_background=True)
+    np.testing.assert_allclose(student.model(IMAGES)[..., 1:3], probabilities(teacher)[..., 1:], atol=1e-5)
+
+
+def test_small_logits_are_not_taken_for_a_sigmoid():
+    model = built(layers.Conv2D(3, 1, kernel_initializer="zeros", bias_initializer=keras.initializers.Constant(0.5)))
+    np.testing.assert_array_equal(kd.wrap(model)(IMAGES), model(IMAGES))
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (lambda: kd.wrap(built(layers.Conv2D(1, 1, activation="sigmoid"))), "Give the head two"),
+        (lambda: kd.wrap(built(layers.Conv2D(3, 1), layers.Reshape((64, 3)))), "flattens"),
+        (lambda: kd.wrap(nested().get_layer("backbone")), "Choose the main output"),
+        (lambda: kd.wrap(built(layers.Conv2D(3, 3))), "8x8 pixels into 6x6.*ZeroPadding2D"),
+        (lambda: kd.wrap(nested(), features={"encoder": "backbone"}), "inside it: .*backbone/pooled"),
+        (lambda: kd.wrap(built(layers.Conv2D(3, 1), layers.Lambda(tf.sigmoid))).grow(1), "as a sigmoid does"),
+    ],
+)
+def test_a_model_that_cannot_serve_is_told_what_to_do(action, message):
+    with pytest.raises(kd.InputError, match=message):
+        action()

@@ -146,6 +146,7 @@ def test_class_names_stay_text():
     assert r"\*a\* \_b\_" in markdown
     assert "<b>" not in markdown + rendering.as_html(HOSTILE_TABLE)
     assert r"\input" not in rendering.as_latex(HOSTILE_TABLE)
+    assert "{[é] 猫}" in rendering.as_latex(HOSTILE_TABLE)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")

@@ -8,19 +8,20 @@ import numpy as np
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.lazy import tf
-from kd_incremental.devices.replicas import masked_mean
-from kd_incremental.distillation.loss import Features, Loss
+from kd_incremental.distillation.loss import Features, Loss, cross_entropy
 from kd_incremental.methods.base import Method, Settings
 from kd_incremental.models.head import start_from_background
 
 
-def unbiased_cross_entropy(logits: tf.Tensor, labels: tf.Tensor, old: int) -> tf.Tensor:
+def unbiased_cross_entropy(
+    logits: tf.Tensor, labels: tf.Tensor, old: int, weights: tf.Tensor | None = None
+) -> tf.Tensor:
     """A pixel labelled background or an old class may be any of those."""
     known, new = tf.split(logits, [old, -1], axis=-1)
     merged = tf.concat([tf.reduce_logsumexp(known, axis=-1, keepdims=True), new], axis=-1)
     labelled = labels != VOID
-    targets = tf.where(labelled, tf.maximum(labels - (old - 1), 0), 0)
-    return masked_mean(tf.nn.sparse_softmax_cross_entropy_with_logits(targets, merged), labelled)
+    targets = tf.maximum(labels - (old - 1), 0)
+    return cross_entropy(merged, tf.where(labelled, targets, VOID), weights)
 
 
 class MiBLoss(Loss):
@@ -41,7 +42,7 @@ class MiBLoss(Loss):
         return tf.reduce_mean(losses) / old
 
     def own_cross_entropy(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
-        return unbiased_cross_entropy(student["logits"], labels, teacher["logits"].shape[-1])
+        return unbiased_cross_entropy(student["logits"], labels, teacher["logits"].shape[-1], student.get("weights"))
 
 
 class MiB(Method):

@@ -22,7 +22,7 @@ from kd_incremental.core.classes import VOID, is_background, lookup
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE, find_model
 from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, tiles_of, turn_for
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, shrunk, tiles_of, turn_for
 from kd_incremental.methods.base import Method
 from kd_incremental.methods.lesson import Example, Handed, Images, Lesson
 
@@ -271,7 +271,7 @@ def fit_ridge(
     model = (teacher.grow(new_classes) if new_classes else teacher).aligned()
     names = teacher.class_names[1:] if unlabelled is None else lookup(unlabelled, teacher.class_names, "unlabelled")
     counter = Counter(model, teacher, sums, [*map(teacher.class_names.index, names)])
-    checked = (_checked(number, *example, model.num_classes) for number, example in enumerate(examples))
+    checked = (_checked(number, *example, model) for number, example in enumerate(examples))
     with tensor_float_32(False):
         while part := [(place, *pair) for place, pair in zip(range(32), checked, strict=False)]:
             sums = sums.plus(counter.measure(part, len(part)))
@@ -283,8 +283,8 @@ def fit_ridge(
     return model
 
 
-def _checked(number: int, image: np.ndarray, labels: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    image, labels = np.asarray(image), np.asarray(labels)
+def _checked(number: int, image: np.ndarray, labels: np.ndarray, model: DeepLab) -> tuple[np.ndarray, np.ndarray]:
+    image, labels, classes = np.asarray(image), np.asarray(labels), model.num_classes
     if image.dtype != np.uint8 or labels.ndim != 2 or image.shape != (*labels.shape, 3):
         raise InputError(
             f"Example {number} must be a uint8 image [height, width, 3] and labels [height, width]; received "
@@ -294,4 +294,4 @@ def _checked(number: int, image: np.ndarray, labels: np.ndarray, classes: int) -
         raise InputError(
             f"Example {number} has the label {wrong[0]}; the classes are 0 to {classes - 1}, and 255 is void."
         )
-    return image, labels.astype(np.int32)
+    return shrunk(image, labels.astype(np.int32), model.spec.working_size)

@@ -1,4 +1,4 @@
-"""One module for each data set. Each has `source(roots, cache)`, and `CLASSES` or `classes(roots)`.
+"""One module for each data set. Each has `source(roots, config)`, and `CLASSES` or `classes(roots, config)`.
 
 `roots` are the folders in which the user's files may be. None of this imports TensorFlow up front.
 """
@@ -12,13 +12,14 @@ from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading import download
 from kd_incremental.reading.samples import Source
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.zips import unzipped
+from kd_incremental.settings.config import DEFAULTS, EXPORT_FLAGS, DataConfig
 
 
 def list_classes(config: DataConfig) -> tuple[Class, ...]:
     """The classes alone. A data set with fixed classes needs no files for this."""
     module = _module(config)
-    return getattr(module, "CLASSES", None) or module.classes(_roots(config))
+    return getattr(module, "CLASSES", None) or module.classes(_roots(config), config)
 
 
 def paper_frequency_order(config: DataConfig) -> Sequence[str]:
@@ -27,7 +28,7 @@ def paper_frequency_order(config: DataConfig) -> Sequence[str]:
 
 
 def find_source(config: DataConfig) -> Source:
-    return _module(config).source(_roots(config), config.cache)
+    return _module(config).source(_roots(config), config)
 
 
 def _module(config: DataConfig) -> ModuleType:
@@ -35,6 +36,10 @@ def _module(config: DataConfig) -> ModuleType:
 
 
 def _roots(config: DataConfig) -> list[Path]:
+    if config.dataset != "folder" and (
+        given := [name for name in EXPORT_FLAGS if getattr(config, name) != DEFAULTS[name]]
+    ):
+        raise InputError(f"--{given[0]} is for --dataset=folder, and --dataset={config.dataset} has its own layout.")
     if config.dataset == "shapes":
         if config.data_dir:
             raise InputError("--data_dir was given, but --dataset=shapes is drawn in code. Name the --dataset too.")
@@ -44,6 +49,8 @@ def _roots(config: DataConfig) -> list[Path]:
             raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
         return download.fetch(config.dataset, config.cache)
     folder = Path(config.data_dir)
+    if folder.is_file():
+        folder = unzipped(folder, config.cache)
     if not folder.is_dir():
         raise InputError(f"--data_dir={folder} is not a folder.")
     return [folder, *download.unpack_found(config.dataset, folder, config.cache)]

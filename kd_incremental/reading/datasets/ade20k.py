@@ -5,9 +5,10 @@ from pathlib import Path
 
 from kd_incremental.core.classes import Class, name_key, numbered
 from kd_incremental.core.errors import InputError
-from kd_incremental.reading.lists import read_lines
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Source, pair_up, require
+from kd_incremental.reading.text import read_lines
+from kd_incremental.settings.config import DataConfig
 
 _INFO = "objectInfo150.txt"
 
@@ -17,7 +18,7 @@ def _root(roots: Sequence[Path]) -> Path:
     return require(roots, places, _INFO, "--data_dir must be ADEChallengeData2016 or the folder above it.")
 
 
-def classes(roots: Sequence[Path]) -> tuple[Class, ...]:
+def classes(roots: Sequence[Path], config: DataConfig) -> tuple[Class, ...]:
     """Each class goes by its first synonym, since flags separate names by commas."""
     path = _root(roots) / _INFO
     rows = [line.split("\t") for _, line in read_lines(path) if line[0].isdigit()]
@@ -30,8 +31,8 @@ def classes(roots: Sequence[Path]) -> tuple[Class, ...]:
     return numbered(names)
 
 
-def source(roots: Sequence[Path], cache: Path) -> Source:
-    root, found = _root(roots), classes(roots)
+def source(roots: Sequence[Path], config: DataConfig) -> Source:
+    root, found = _root(roots), classes(roots, config)
     train, val = (
         pair_up(root / "images" / split, root / "annotations" / split) for split in ("training", "validation")
     )

@@ -19,6 +19,7 @@ from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.download import preparing
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Decoded, Generated, Source, require
+from kd_incremental.settings.config import DataConfig
 
 # Name, label id and colour of each training class, from cityscapesScripts. Other label ids are void.
 _LABELS = (
@@ -48,7 +49,7 @@ _ONE_READER = threading.Lock()
 CLASSES = tuple(Class(name, i, color) for i, (name, _, color) in enumerate(_LABELS))
 
 
-def source(roots: Sequence[Path], cache: Path) -> Source:
+def source(roots: Sequence[Path], config: DataConfig) -> Source:
     advice = f"Put {' and '.join(_ARCHIVES)}, from https://www.cityscapes-dataset.com, in --data_dir, still zipped."
     archives = [require(roots, (".",), name, advice) / name for name in _ARCHIVES]
     train, val = (
@@ -56,7 +57,7 @@ def source(roots: Sequence[Path], cache: Path) -> Source:
             (Generated(name, functools.partial(_decode, records, i), archives) for i, name in enumerate(ids)),
             key=lambda sample: sample.id,
         )
-        for ids, records in _prepare(archives, cache)
+        for ids, records in _prepare(archives, config.cache)
     )
     return Source(CLASSES, train, val, MaskRules(len(CLASSES)))
 

@@ -8,6 +8,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.reading.lists import read_ids
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Source, pair_up, require
+from kd_incremental.settings.config import DataConfig
 
 # In the paper's order, which is by frequency.
 _COLORS = {
@@ -32,7 +33,7 @@ RULES = MaskRules(
 )
 
 
-def source(roots: Sequence[Path], cache: Path) -> Source:
+def source(roots: Sequence[Path], config: DataConfig) -> Source:
     folder = require(
         roots,
         (".", _FOLDER, f"{_FOLDER.lower()}/{_FOLDER}"),

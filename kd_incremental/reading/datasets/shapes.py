@@ -15,6 +15,7 @@ from PIL import Image
 from kd_incremental.core.classes import VOID, numbered
 from kd_incremental.reading.images import encode_png
 from kd_incremental.reading.samples import Decoded, Generated, Source, color_rules
+from kd_incremental.settings.config import DataConfig
 
 SIZE = 65
 _COUNTS = (840, 210)
@@ -31,7 +32,7 @@ _SHAPES: dict[str, tuple[float, Callable[[np.ndarray, np.ndarray], np.ndarray]]]
 CLASSES = numbered(["background", *_SHAPES])
 
 
-def source(roots: Sequence[Path], cache: Path) -> Source:
+def source(roots: Sequence[Path], config: DataConfig) -> Source:
     train, val = (
         [Generated(f"{name}_{i:04}", functools.partial(_encoded, split, i)) for i in range(_COUNTS[split])]
         for split, name in enumerate(("train", "val"))

@@ -6,6 +6,7 @@ from pathlib import Path
 from kd_incremental.core.classes import numbered
 from kd_incremental.reading.lists import read_ids
 from kd_incremental.reading.samples import Pair, Source, color_rules, find, pair_up, require
+from kd_incremental.settings.config import DataConfig
 
 CLASSES = numbered(
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse motorbike person "
@@ -30,7 +31,7 @@ _SBD_PLACES = (
 )
 
 
-def source(roots: Sequence[Path], cache: Path) -> Source:
+def source(roots: Sequence[Path], config: DataConfig) -> Source:
     """Training is VOC's train plus the extra masks, less VOC's val. VOC's own mask wins."""
     voc = require(roots, _VOC_PLACES, "JPEGImages", "--data_dir must be VOC2012, VOCdevkit or the folder above it.")
     train, val = (

@@ -1,0 +1,107 @@
+"""labelme and its relatives: one JSON file an image, with shapes that are painted in their order."""
+
+import base64
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading.cache_folders import remembered
+from kd_incremental.reading.images import Embedded, read_image
+from kd_incremental.reading.layouts.export import Export, class_table, few, table_of
+from kd_incremental.reading.layouts.tree import Tree
+from kd_incremental.reading.outlines import MALFORMED, Outlined, Shape, Size, points_of
+from kd_incremental.reading.text import mentions, read_object, tidy
+from kd_incremental.settings.config import DataConfig
+
+TITLE = "labelme JSON"
+# What labelme gives shapes that have no area.
+_LINE_WIDTH, _POINT_RADIUS = 10, 5
+
+
+def fits(tree: Tree) -> bool:
+    return any(mentions(file, "shapes") for file in tree.files(".json")[:50])
+
+
+def read(tree: Tree, config: DataConfig) -> Export:
+    files = tree.files(".json")
+    indexes = remembered(config, "labelme", files, lambda: [*map(_index, files)])
+    names = sorted({name for index in indexes if index for name in index["names"]})
+    export, used = Export(class_table(tree, config) or table_of(names, tree.root), drawn=True), set()
+    by_stem = {image.with_suffix(""): image for folder in tree.image_folders for image in tree.images_in(folder)}
+    for file, index in zip(files, indexes, strict=True):
+        if index is None:
+            continue
+        # imagePath goes stale when files are renamed, so an image of the file's own name comes first.
+        beside = by_stem.get(file.with_suffix(""))
+        found = [beside] if beside else tree.images_named(index["image"], file)
+        used.update(found)
+        image = beside.absolute if beside else functools.partial(_embedded_or, found, file)
+        name, boxes = "/".join(tree.parts(file.with_suffix(""))), config.boxes.replace("auto", "fill")
+        sample = Outlined(name, [file, *found], image, functools.partial(_shapes, file), boxes)
+        export.add(tree.split_of(file.parent), [sample])
+    if skipped := [image.name for image in by_stem.values() if image not in used]:
+        export.warnings.append(f"Skipping {few(skipped)}: they have no JSON file, and so count as not yet labelled.")
+    return export
+
+
+def _index(file: Path) -> dict[str, Any] | None:
+    """None for a JSON file of another kind."""
+    if file.stat().st_size and not mentions(file, "shapes", "version", "imagepath", "imagedata"):
+        return None
+    content = read_object(file)
+    if "shapes" not in content and "imagepath" not in content:
+        return None
+    try:
+        return {"names": sorted({_label(shape) for shape in content["shapes"]}), "image": str(content.get("imagepath"))}
+    except MALFORMED as error:
+        raise InputError(f"{file} is not labelme JSON as expected: each of its shapes needs a label.") from error
+
+
+def _label(shape: dict[str, Any]) -> str:
+    return str(shape["label"]) if type(shape["label"]) is int else tidy(shape["label"])
+
+
+def _embedded_or(found: list[Path], file: Path) -> Path | Embedded:
+    content = read_object(file)
+    if content.get("imagedata"):
+        return Embedded(f"the imageData of {file.name}", base64.b64decode(content["imagedata"]))
+    if len(found) != 1:
+        raise ValueError(f"it holds no imageData, and the export has {len(found)} images {content.get('imagepath')!r}")
+    return found[0]
+
+
+def _shapes(file: Path, upright: Size) -> tuple[Size, list[Shape]]:
+    content = read_object(file)
+    size = int(content.get("imageheight") or upright[0]), int(content.get("imagewidth") or upright[1])
+    shapes = []
+    for shape in content["shapes"]:
+        form, points = (shape.get("shape_type") or "polygon").lower(), points_of(shape["points"], size)
+        kind = "box" if form == "rectangle" else "empty" if form == "polygon" and len(points) < 3 else "outline"
+        shapes.append(Shape(_label(shape), functools.partial(_pixels, form, points, shape.get("mask"), size), kind))
+    return size, shapes
+
+
+def _pixels(form: str, points: np.ndarray, mask: str | None, size: Size) -> np.ndarray:
+    canvas = Image.new("L", size[::-1])
+    draw, xy = ImageDraw.Draw(canvas), [(x, y) for x, y in points.tolist()]
+    if form in ("polygon", "rotation", "oriented_rectangle", "quadrilateral"):
+        draw.polygon(xy, outline=1, fill=1)
+    elif form == "rectangle":
+        draw.rectangle([*points.min(axis=0), *points.max(axis=0)], outline=1, fill=1)
+    elif form in ("line", "linestrip"):
+        draw.line(xy, fill=1, width=_LINE_WIDTH)
+    elif form in ("circle", "point", "points"):
+        radius = math.dist(*xy) if form == "circle" else _POINT_RADIUS
+        for x, y in xy[:1] if form == "circle" else xy:
+            draw.ellipse([x - radius, y - radius, x + radius, y + radius], outline=1, fill=1)
+    elif form == "mask" and mask:
+        patch = read_image(Embedded("an embedded mask", base64.b64decode(mask))).pixels.any(axis=-1)
+        canvas.paste(Image.fromarray(patch.astype(np.uint8)), (int(xy[0][0]), int(xy[0][1])))
+    else:
+        raise ValueError(f"a shape has the type {form!r}, which cannot be drawn")
+    return np.asarray(canvas, bool)

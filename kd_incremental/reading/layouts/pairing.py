@@ -1,0 +1,63 @@
+"""Pairing masks with images whose names differ from theirs by a prefix or a suffix."""
+
+import itertools
+import operator
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+
+from kd_incremental.reading.layouts.tree import stem_of
+from kd_incremental.reading.samples import Pair
+
+_BOUNDARY = re.compile(r"(?<=[\W_])|(?=[\W_])|(?<=\d)(?=\D)|(?<=\D)(?=\d)")
+
+
+def pair_files(
+    images: Sequence[Path], masks: Sequence[Path], folders: tuple[Path, Path], prefix: str = ""
+) -> list[Pair]:
+    """A pair for each image or mask, sorted. Its id is `prefix` and the image's stem."""
+    image_key, mask_key = _keys({*map(stem_of, images)}, {*map(stem_of, masks)})
+    groups: dict[str, tuple[list[Path], list[Path]]] = {}
+    for side, (paths, key) in enumerate(((images, image_key), (masks, mask_key))):
+        for path in paths:
+            groups.setdefault(key(stem_of(path)), ([], []))[side].append(path)
+    pairs = [Pair(prefix + stem_of((own or theirs)[0]), own, theirs, folders) for own, theirs in groups.values()]
+    return sorted(pairs, key=lambda pair: pair.id)
+
+
+def count_whole(pairs: Iterable[Pair]) -> int:
+    return sum(bool(pair.images and pair.masks) for pair in pairs)
+
+
+def _keys(images: Collection[str], masks: Collection[str]) -> tuple[Callable[[str], str], Callable[[str], str]]:
+    """What to make of each side's stems so that most of them match. Equal stems win a tie."""
+    best: tuple[Callable[[str], str], Callable[[str], str]] = (str, str)
+    most, enough = len({*images} & {*masks}), min(len(images), len(masks))
+    for cuts in (_prefix_cuts, _suffix_cuts) if most < enough else ():
+        options = [
+            [(cut, {*map(cut, stems)} - {""}) for cut in cuts(sorted(stems)[len(stems) // 2])]
+            for stems in (images, masks)
+        ]
+        for (image_cut, image_keys), (mask_cut, mask_keys) in itertools.product(*options):
+            if (matched := len(image_keys & mask_keys)) > most and 2 * matched >= enough:
+                best, most = (image_cut, mask_cut), matched
+    return best
+
+
+def _places(stem: str) -> list[int]:
+    return [match.start() for match in _BOUNDARY.finditer(stem) if 0 < match.start() < len(stem)]
+
+
+def _is_affix(text: str) -> bool:
+    """Digits alone tell images apart, and so are never dropped."""
+    return not re.search(r"\d", text) or bool(re.search(r"[^\W\d_]{3}", text))
+
+
+def _prefix_cuts(stem: str) -> list[Callable[[str], str]]:
+    affixes = [stem[:place] for place in _places(stem) if _is_affix(stem[:place])][:12]
+    return [str, *(operator.methodcaller("removeprefix", affix) for affix in affixes)]
+
+
+def _suffix_cuts(stem: str) -> list[Callable[[str], str]]:
+    affixes = [stem[place:] for place in reversed(_places(stem)) if _is_affix(stem[place:])][:12]
+    return [str, *(operator.methodcaller("removesuffix", affix) for affix in affixes)]

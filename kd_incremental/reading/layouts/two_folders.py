@@ -1,0 +1,82 @@
+"""Folders of images beside folders of masks, under any of the usual names, as on Kaggle and in CamVid."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading.layouts.export import Export, class_table, few
+from kd_incremental.reading.layouts.pairing import count_whole, pair_files
+from kd_incremental.reading.layouts.tree import Tree, shared_start, words_of
+from kd_incremental.reading.samples import Pair
+from kd_incremental.settings.config import DataConfig
+
+TITLE = "folders of images and masks"
+_MASKS = re.compile(r"mask|label|annot|ground.?truth|trimap|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])")
+_IMAGES = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])")
+_NOT_CLASSES = re.compile(r"instance|object|visuali[sz]|overlay|preview")
+
+
+def _mask_folders(tree: Tree, config: DataConfig | None = None) -> list[Path]:
+    def holds_masks(folder: Path) -> bool:
+        if config and config.mask_folder:
+            return config.mask_folder.casefold() in (part.casefold() for part in tree.parts(folder))
+        for part in map(words_of, reversed(tree.parts(folder))):  # The nearest name that says anything decides.
+            if _MASKS.search(part) or _IMAGES.search(part):
+                return bool(_MASKS.search(part))
+        return False
+
+    return [*filter(holds_masks, tree.image_folders)]
+
+
+def fits(tree: Tree) -> bool:
+    return 0 < len(_mask_folders(tree)) < len(tree.image_folders)
+
+
+def read(tree: Tree, config: DataConfig) -> Export:
+    masks = _mask_folders(tree, config)
+    others = [folder for folder in tree.image_folders if folder not in masks]
+    images = [folder for folder in others if folder not in _mask_folders(tree)] or others
+    if not config.mask_folder:
+        masks = [folder for folder in masks if not _NOT_CLASSES.search(words_of(folder.name))] or masks
+    return read_folders(tree, config, images, masks)
+
+
+def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: Sequence[Path]) -> Export:
+    """Gives each folder of masks the folder of images that its files, its split and its place match best."""
+    if not images or not masks:
+        found = few("/".join(tree.parts(folder)) or "." for folder in tree.image_folders)
+        raise InputError(
+            f"{tree.root} needs images and masks, and has pictures in: {found}. --mask_folder names the masks'."
+        )
+    partners: dict[Path, Path] = {}
+    for folder in masks:
+        partner = _partner(tree, folder, images)
+        if partners.setdefault(partner, folder) != folder:
+            raise InputError(
+                f"Both {partners[partner]} and {folder} look like the masks of {partner}. Name one with --mask_folder."
+            )
+    export = Export(class_table(tree, config))
+    splits = [tree.split_of(folder) or tree.split_of(partners[folder]) for folder in partners]
+    for (folder, mask_folder), split in zip(partners.items(), splits, strict=True):
+        prefix = "/".join([*tree.parts(folder), ""]) if splits.count(split) > 1 else ""
+        export.add(split, _pairs(tree, folder, mask_folder, prefix))
+    if unused := [folder for folder in images if folder not in partners]:
+        export.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
+    return export
+
+
+def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair]:
+    return pair_files(tree.images_in(images), tree.images_in(masks), (images, masks), prefix)
+
+
+def _partner(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
+    def nearness(folder: Path) -> tuple[bool, int]:
+        ours, theirs = tree.parts(folder), tree.parts(masks)
+        return tree.split_of(folder) == tree.split_of(masks), shared_start(ours, theirs) + shared_start(
+            ours[::-1], theirs[::-1]
+        )
+
+    nearest = sorted(images, key=nearness, reverse=True)[:8]
+    counts = {folder: count_whole(_pairs(tree, folder, masks)) for folder in nearest}
+    return max(nearest, key=lambda folder: (counts[folder] > 0, nearness(folder), counts[folder]))

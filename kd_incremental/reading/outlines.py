@@ -1,0 +1,132 @@
+"""Samples whose mask is drawn from shapes. docs/exports.md says how overlaps, crowds and boxes are treated."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kd_incremental.core.classes import VOID
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading.images import MAX_PIXELS, Embedded, read_image
+from kd_incremental.reading.samples import Decoded, Reading, join
+
+MAX_POINTS = 1_000_000
+MAX_SHAPES = 100_000
+Size = tuple[int, int]
+# What reading a value of the wrong type, or a missing one, raises.
+MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+
+_BOX_REMARKS = {
+    "void": "boxes have no outline, and are left out of training and scoring. --boxes=fill takes them as outlines.",
+    "fill": "boxes are filled as if they were outlines. --boxes=void leaves them out of training and scoring.",
+    "skip": "boxes have no outline, and count as background.",
+}
+
+
+class Shape(NamedTuple):
+    name: str
+    pixels: Callable[[], np.ndarray]
+    """bool [height, width]. Called once, so that only one shape is in memory at a time."""
+    kind: str = "outline"
+    """Or box, crowd, brush, or empty."""
+    area: float = 0
+    """Smaller shapes are painted over larger ones. Among equals, the later one wins."""
+
+
+@dataclass(frozen=True)
+class Outlined:
+    id: str
+    files: Sequence[Path]
+    """The file with the shapes comes first."""
+    image: Callable[[], Path | Embedded]
+    shapes: Callable[[Size], tuple[Size, Sequence[Shape]]]
+    """From the upright image's size to the size that was drawn on, and the shapes."""
+    boxes: str
+    context: str = ""
+    """What else decides the mask. A cache serves only while it stays the same."""
+
+    def decode(self, reading: Reading) -> Decoded:
+        try:
+            file = self.image()
+            picture = read_image(file)
+            upright = picture.pixels.shape[0], picture.pixels.shape[1]
+            swapped = reading.orientation == "stored" and picture.orientation >= 5
+            size, shapes = self.shapes((upright[1], upright[0]) if swapped else upright)
+            if sorted(size) != sorted(upright):
+                raise ValueError(
+                    f"it is labelled as {size[1]}x{size[0]} pixels, but {file} is {upright[1]}x{upright[0]}"
+                )
+            mask, remarks = _paint(shapes, size, reading, self.boxes)
+        except MALFORMED as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:400]
+            raise InputError(f"{self.files[0]} ({self.id}): {reason}") from error
+        decoded = join(file, picture, self.files[0], mask, reading, turned=False)
+        return decoded._replace(remarks=(*decoded.remarks, *remarks))
+
+
+def _paint(shapes: Sequence[Shape], size: Size, reading: Reading, boxes: str) -> tuple[np.ndarray, list[str]]:
+    if len(shapes) > MAX_SHAPES:
+        raise ValueError(f"it has more than the limit of {MAX_SHAPES} shapes")
+    rules, remarks = reading.rules, []
+    mask, painted = np.full(size, rules.meaning("background"), np.uint8), np.zeros(size, bool)
+
+    def is_void(shape: Shape) -> bool:
+        return shape.kind == "crowd" or (shape.kind, boxes) == ("box", "void")
+
+    for shape in sorted(shapes, key=lambda shape: (not is_void(shape), -shape.area)):
+        if shape.kind == "box":
+            remarks.append(_BOX_REMARKS[boxes])
+        elif shape.kind == "crowd":
+            remarks.append("crowd regions are left out of training and scoring.")
+        elif shape.kind == "brush":
+            remarks.append("masks are marked iscrowd, as CVAT marks every brush mask, and are taken as objects.")
+        elif shape.kind == "empty":
+            remarks.append("shapes have too few points to cover a pixel.")
+        if shape.kind == "empty" or (shape.kind, boxes) == ("box", "skip"):
+            continue
+        pixels, value = shape.pixels(), VOID if is_void(shape) else rules.meaning(shape.name)
+        if not is_void(shape):
+            if np.any(painted[pixels] & (mask[pixels] != value)):
+                winner = "smaller" if shape.area else "later"
+                remarks.append(f"shapes overlap one of another class; the {winner} one wins.")
+            painted |= pixels
+        mask[pixels] = value
+    return mask, remarks + ["images have no shape, and are all background."] * (not shapes)
+
+
+def points_of(numbers: Any, size: Size) -> np.ndarray:
+    """[points, 2] as x and y. Rasterisers take time and memory by an outline's length, so that is bounded."""
+    points = np.asarray(numbers, np.float64)
+    if points.size % 2 or points.size > 2 * MAX_POINTS:
+        raise ValueError(f"a shape has {points.size} numbers; it needs pairs of x and y, and at most {MAX_POINTS}")
+    points = points.reshape(-1, 2)
+    if not np.all(np.abs(points) <= 10 * max(size)):
+        raise ValueError(f"a shape has a point far outside the image of {size[1]}x{size[0]} pixels")
+    if np.abs(np.diff(points, axis=0)).sum() > MAX_PIXELS / 10:
+        raise ValueError(f"an outline is longer than the limit of {MAX_PIXELS // 10} pixels")
+    return points
+
+
+def polygon_shape(name: str, polygons: Iterable[np.ndarray], size: Size, kind: str = "outline") -> Shape:
+    """The union of polygons, by COCO's own rasteriser."""
+    from pycocotools import mask as coco
+
+    flat = [points.ravel().tolist() for points in polygons if len(points) >= 3]
+    if not flat:
+        return Shape(name, lambda: np.zeros(size, bool), "empty")
+    return coded_shape(name, coco.merge(coco.frPyObjects(flat, *size)), kind)
+
+
+def box_shape(name: str, left: float, top: float, width: float, height: float, size: Size, kind: str = "box") -> Shape:
+    corners = [left, top, left + width, top, left + width, top + height, left, top + height]
+    return polygon_shape(name, [points_of(corners, size)], size, kind)
+
+
+def coded_shape(name: str, code: dict[str, Any], kind: str) -> Shape:
+    from pycocotools import mask as coco
+
+    warnings.filterwarnings("ignore", category=DeprecationWarning, module="pycocotools")
+    return Shape(name, lambda: coco.decode(code).view(bool), kind, float(coco.area(code)))
