@@ -59,7 +59,5 @@ def shrunk(image: np.ndarray, labels: np.ndarray, longest: int | None) -> tuple[
     size = working_shape(labels.shape, longest)[::-1]
     if size == labels.shape[::-1]:
         return image, labels
-    smooth, nearest = Image.Resampling.BILINEAR, Image.Resampling.NEAREST
-    return np.asarray(Image.fromarray(image).resize(size, smooth)), np.asarray(
-        Image.fromarray(labels).resize(size, nearest)
-    )
+    smaller = Image.fromarray(labels.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)
+    return np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BILINEAR)), np.asarray(smaller, labels.dtype)

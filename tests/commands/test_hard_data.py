@@ -140,6 +140,9 @@ def test_splits_shows_what_was_read(tmp_path, capsys):
     assert "Found COCO JSON" in err
     assert "3 shapes overlap" in err
     assert len(Image.open(tmp_path / "sheet.png").getcolors(10**6)) > 10
+    write_pair(tmp_path / "large", "train", "1", np.kron(block_mask(1), np.ones((20, 20))))
+    assert splits.main(["--dataset=folder", f"--data_dir={write_folder(tmp_path / 'large', copies=0)}"]) == 0
+    assert "contact_sheet.png" in capsys.readouterr().err
     assert "outside --data_dir" in refusal(splits, [*flags, f"--output={tmp_path}/data/sheet.png"], capsys)
 
 
