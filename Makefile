@@ -16,14 +16,15 @@ endif
 
 PAPER := voc-19-1 voc-15-5 voc-10-10 voc-10-5 voc-15-1 voc-10-1 voc-frequency voc-labeling voc-pretraining \
          voc-multilayer msrc-19-1 msrc-15-5 msrc-15-1
+LATER := $(subst _,-,$(basename $(notdir $(wildcard experiments/later/*.py))))
 EXTRA := msrc-headline folder-overlapped
 TUNING := msrc-tuning msrc-15-1-tuning msrc-19-1-tuning
-files = $(foreach name,$(1),$(wildcard $(foreach place,. extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
+files = $(foreach name,$(1),$(wildcard $(foreach place,. later extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
 REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
 MERGED = $(OUTPUT_DIR)/data/msrc_background
 
-.PHONY: help install demo test test-lowest lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(EXTRA) $(TUNING)
+.PHONY: help install demo test test-lowest lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(LATER) $(EXTRA) $(TUNING)
 
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
@@ -34,7 +35,7 @@ help:
 	  lint "Run ruff and mypy, and check the directions of imports." \
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
-	@for name in demo $(PAPER) $(EXTRA) msrc-background $(TUNING) msrc-background-tuning demo-tuning; do \
+	@for name in demo $(PAPER) $(LATER) $(EXTRA) msrc-background $(TUNING) msrc-background-tuning demo-tuning; do \
 	  printf '  %-23s %s\n' $$name "$$(sed -n '1s/"""//p' $$(find experiments -name "$$(echo $$name | tr - _).py"))"; \
 	done
 
@@ -71,7 +72,7 @@ lint: $(ENV)
 benchmark: $(ENV)
 	$(PYTHON) -m kd_incremental.benchmark $(FLAGS)
 
-$(PAPER) $(EXTRA) $(TUNING): $(ENV)
+$(PAPER) $(LATER) $(EXTRA) $(TUNING): $(ENV)
 	$(REPRODUCE) $(call files,$@) $(DATA) $(FLAGS)
 
 paper: $(ENV)

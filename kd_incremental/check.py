@@ -14,7 +14,7 @@ from kd_incremental.cli import flags
 from kd_incremental.cli.command import run_command
 from kd_incremental.core.errors import FailedError
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 
 
 def _check(given: dict[str, Any]) -> None:

@@ -31,7 +31,7 @@ def _evaluate(given: dict[str, Any]) -> None:
         if given.get("dataset", stored["dataset"]) == stored["dataset"]:
             # How to read masks, and what was held out, belong to the files that the run used.
             given = (
-                {key: stored[key] for key in ("dataset", "eval_images", "eval_background")}
+                {key: stored[key] for key in stored if key == "dataset" or key.startswith("eval_")}
                 if "data_dir" in given
                 else stored
             ) | given

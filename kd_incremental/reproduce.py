@@ -43,7 +43,7 @@ def _reproduce(given: dict[str, Any]) -> None:
                 job.method.name,
                 "to do" if job in waiting else "done",
                 ",".join(job.tables),
-                str(sum(job.updates)),
+                f"{job.config.epochs} epochs" if job.config.epochs else str(sum(job.updates)),
             ]
             for job in jobs
         ]
@@ -56,6 +56,8 @@ def _reproduce(given: dict[str, Any]) -> None:
 
 
 def _estimate(jobs: Sequence[Job]) -> str:
+    if any(job.config.epochs for job in jobs):
+        return "Their length depends on the images; each run estimates its own."
     seconds = sum(estimate.cpu_seconds(job.config, sum(job.updates), len(job.updates)) for job in jobs)
     paper_sized = all(estimate.is_paper_sized(job.config) for job in jobs)
     return estimate.describe(seconds, sum(sum(job.updates) for job in jobs), paper_sized) if jobs else ""

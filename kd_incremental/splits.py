@@ -18,7 +18,7 @@ from kd_incremental.cli.command import run_command
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 
 log = logging.getLogger("kd_incremental")
 

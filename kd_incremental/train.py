@@ -18,7 +18,7 @@ from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.methods import SETTINGS
 from kd_incremental.reporting.console import scores_table
 from kd_incremental.reporting.settings_check import data_notes
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from kd_incremental.training.folder import RunFolder
 
 log = logging.getLogger("kd_incremental")
@@ -29,7 +29,7 @@ def _train(given: dict[str, Any]) -> None:
     for name in (*SETTINGS, "incremental_lr", "freeze"):
         if name in given and given[name] != config.flat()[name]:
             log.warning("--%s has no effect with this --loss and --scenario.", name)
-    if "lambda_d" in given and not config.updates_for(1, len(config.loss)):
+    if "lambda_d" in given and not (config.loss and config.takes_updates):
         log.warning("--lambda_d has no effect with this --loss and --scenario.")
     if config.base and given.get("pretrained", "none") != "none":
         log.warning("--pretrained has no effect with --base, which brings its own weights.")

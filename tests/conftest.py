@@ -14,6 +14,8 @@ from kd_incremental.devices.startup import start_tensorflow
 
 os.environ["CUDA_VISIBLE_DEVICES"] = ""  # The tests promise bit-identical results, which holds on the CPU.
 os.environ.pop("TF_CONFIG", None)
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has one core, and threads that wait for another's would spin.
+    os.environ |= dict.fromkeys(("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 start_tensorflow()
 
 settings.register_profile(

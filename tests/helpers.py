@@ -14,6 +14,8 @@ from kd_incremental.models.keras_file import load_model
 from kd_incremental.reading.datasets import msrc
 
 ROOT = Path(__file__).parents[1]
+# Changes to `quick_flags` for DeepLab-v3 under the later methods' recipe.
+LATER = {"recipe": "later", "crop_size": 17, "protocol": "overlapped", "distill_pixels": None, "base_lr": 1e-3}
 PALETTE = np.array([*map(voc_color, range(255)), VOID_COLOR], np.uint8)
 
 

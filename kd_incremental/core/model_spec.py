@@ -16,6 +16,8 @@ MODEL_FILE = "model.keras"
 # The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
 BLOCKS = ("block1", "block2", "block3", "block4", "block5")
 BRANCHES = ("branch1", "branch2", "branch3", "branch4")
+# DeepLab-v3's: the encoder's last four blocks, a ResNet's before their activation.
+STAGES = ("stage1", "stage2", "stage3", "stage4")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,9 @@ class ModelSpec:
     """That of its last step, if known."""
     working_size: int | None = None
     """Larger images are shrunk to this longer side before the model sees them."""
+    decoder: str = "v2"
+    rule: str = "softmax"
+    """From the classifier to a class. With `sigmoid` the background's logit is 0, whatever channel 0 says."""
 
     @property
     def encoding(self) -> tuple[object, ...]:

@@ -84,6 +84,8 @@ def training_rule(step: Step, protocol: str) -> ImageRule:
 
 
 def evaluation_rule(step: Step, eval_images: str) -> ImageRule:
+    if eval_images == "learned":
+        return ImageRule(tuple(name for name in step.seen if not is_background(name)))
     return ImageRule(none_of=step.later if eval_images == "seen" else ())
 
 

@@ -42,3 +42,12 @@ def global_batch(values: tf.Tensor) -> tf.Tensor:
 
 def _rows(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.shape(values)[0], tf.float32)
+
+
+def own_rows(values: tf.Tensor) -> tf.Tensor:
+    """This replica's part of values that each has made for the whole global batch."""
+    if replica_count() == 1:
+        return values
+    rows = tf.shape(values)[0] // replica_count()
+    first = rows * tf.distribute.get_replica_context().replica_id_in_sync_group
+    return values[first : first + rows]

@@ -12,7 +12,7 @@ from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.distillation.labels import checked_labels, labels_named
-from kd_incremental.distillation.loss import Loss, cross_entropy
+from kd_incremental.distillation.loss import Loss, Supervision, cross_entropy
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.segmenter import Features, Segmenter
 
@@ -43,7 +43,9 @@ class Distiller(keras.Model):
         _check(student, teacher, losses)
         self.student, self.weight_decay = student, weight_decay
         # Out of Keras's sight, the teacher's weights are neither trained nor saved with ours.
-        self._fixed = SimpleNamespace(teacher=teacher, losses=tuple(losses), same_encoder=False)
+        leader = next(filter(_has_own_cross_entropy, losses), None)
+        losses = [loss for loss in losses if not isinstance(loss, Supervision)]
+        self._fixed = SimpleNamespace(teacher=teacher, leader=leader, losses=tuple(losses), same_encoder=False)
         self._fixed.checks_labels, self._fixed.class_weights = True, None
         self._means = [keras.metrics.Mean(name) for name in ("cross_entropy", *(loss.name for loss in losses))]
         self.built = True
@@ -134,22 +136,28 @@ class Distiller(keras.Model):
         self, images: tf.Tensor, labels: tf.Tensor, student: Features, weights: tf.Tensor | None
     ) -> list[tf.Tensor]:
         """The cross-entropy, then each distillation loss."""
-        teacher, losses = self._fixed.teacher, self._fixed.losses
-        if not losses:
-            return [cross_entropy(student["logits"], labels, weights)]
+        leader, losses = self._fixed.leader, self._fixed.losses
+        taught = self._taught(images, student) if losses or (leader and leader.needs_teacher) else {}
+
+        def read(names: Sequence[str]) -> tuple[Features, Features]:
+            ours = {name: tf.cast(student[name], tf.float32) for name in names}
+            return ours, {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in names if taught}
+
+        if leader is None:
+            first = cross_entropy(student["logits"], labels, weights)
+        else:
+            ours, theirs = read(["logits", *leader.features])
+            first = leader.own_cross_entropy(ours if weights is None else ours | {"weights": weights}, theirs, labels)
+        return [first, *(loss(*read(loss.features), labels) for loss in losses)]
+
+    def _taught(self, images: tf.Tensor, student: Features) -> Features:
+        """The teacher's features, on the old classes."""
+        teacher = self._fixed.teacher
+        if teacher is None:
+            return {}
         shared = self._fixed.same_encoder and not self.student.encoder.trainable_variables
         taught = teacher.decode(student, images) if shared else teacher.features(images, training=False)
-        for name in teacher.class_features:
-            taught[name] = taught[name][..., : teacher.num_classes]
-
-        def read(names: Sequence[str]) -> tuple[Features, Features, tf.Tensor]:
-            ours = {name: tf.cast(student[name], tf.float32) for name in names}
-            return ours, {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in names}, labels
-
-        leader = next(filter(_has_own_cross_entropy, losses), losses[0])
-        ours, theirs, _ = read(["logits", *leader.features])
-        first = leader.own_cross_entropy(ours if weights is None else ours | {"weights": weights}, theirs, labels)
-        return [first, *(loss(*read(loss.features)) for loss in losses)]
+        return taught | {name: taught[name][..., : teacher.num_classes] for name in teacher.class_features}
 
     def _penalties(self) -> list[tf.Tensor]:
         """The student's own regularisers, and weight decay."""
@@ -194,7 +202,7 @@ def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
 
 
 def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]) -> None:
-    if losses and teacher is None:
+    if teacher is None and any(loss.needs_teacher for loss in losses):
         raise InputError("Distillation losses need a teacher.")
     names = ["loss", "cross_entropy", *(loss.name for loss in losses)]
     if len(set(names)) < len(names):

@@ -20,6 +20,13 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, weights: tf.Tensor | Non
     return masked_mean(losses if weights is None else losses * weights, labelled)
 
 
+def cross_entropy_over_all(logits: tf.Tensor, labels: tf.Tensor, weights: tf.Tensor | None = None) -> tf.Tensor:
+    """As the later methods' programs have it: a void pixel adds 0, but counts in the mean."""
+    labelled = labels != VOID
+    losses = tf.nn.sparse_softmax_cross_entropy_with_logits(tf.where(labelled, labels, 0), logits)
+    return tf.reduce_mean(tf.where(labelled, losses if weights is None else losses * weights, 0.0))
+
+
 class Loss:
     """A distillation term L_D. Subclass it and write `__call__`, and `own_cross_entropy` if it needs one.
 
@@ -28,6 +35,8 @@ class Loss:
         weight: lambda_D.
         name: The term's name in logs. By default the class's name.
     """
+
+    needs_teacher = True
 
     def __init__(self, features: Sequence[str] = ("logits",), *, weight: float = 1.0, name: str | None = None) -> None:
         self.features = (features,) if isinstance(features, str) else tuple(features)
@@ -50,3 +59,12 @@ class Loss:
         If `fit` has a class_weight or sample weights, `student["weights"]` has one for each pixel.
         """
         return cross_entropy(student["logits"], labels, student.get("weights"))
+
+
+class Supervision(Loss):
+    """Brings a cross-entropy and no term. This one is `cross_entropy_over_all`."""
+
+    needs_teacher = False
+
+    def own_cross_entropy(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
+        return cross_entropy_over_all(student["logits"], labels, student.get("weights"))

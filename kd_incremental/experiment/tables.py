@@ -32,6 +32,8 @@ class Table:
     number: str
     title: str
     layout: Callable[[StepsOf], Grid]
+    preset: str = "paper"
+    """The one whose runs may be compared with the published numbers."""
 
 
 class _Model(NamedTuple):
@@ -102,6 +104,21 @@ def summary(
         return grid
 
     return Table(number, title, layout)
+
+
+def final_scores(number: str, setup: Setup, methods: Sequence[Method], objects_only: Sequence[Method] = ()) -> Table:
+    """Old, new and all, as later work reports them. The means of `objects_only` leave the background out."""
+
+    def layout(steps_of: StepsOf) -> Grid:
+        grid, last = {}, steps_of(setup)[-1]
+        for method in methods:
+            (old, new), model = _old_and_new(steps_of(setup)), _Model(setup, method, last.index, last.seen)
+            old = old[method in objects_only :]
+            columns = {"mIoU old": old, "mIoU new": new, "mIoU": old + new}
+            grid[method.label] = {heading: model.cell("iou", classes) for heading, classes in columns.items()}
+        return grid
+
+    return Table(number, f"After the last step of {setup.title}", layout, "later")
 
 
 def methods_by_step(number: str, setup: Setup, methods: Sequence[Method]) -> Table:

@@ -85,11 +85,13 @@ class Dataset:
     val: Split
     digest: str
     """Identifies the content, wherever the files are."""
-    scores_background: bool = True
+    config: DataConfig
 
 
 def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False) -> Dataset:
     """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`."""
+    if config.eval_crop < 0:
+        raise InputError(f"--eval_crop={config.eval_crop} must be 0 or more.")
     source = find_source(config)
     for note in source.notes:
         log.info(note, extra={"once": True})
@@ -114,9 +116,7 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     counted = sorted(names, key=lambda name: -index["train"]["pixels"][names.index(name)])
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
     by_frequency = respell(paper_frequency_order(config) or counted, names)
-    return Dataset(
-        config.dataset, classes, by_frequency, train, val, index["digest"], config.eval_background == "class"
-    )
+    return Dataset(config.dataset, classes, by_frequency, train, val, index["digest"], config)
 
 
 def _in_spelling(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:

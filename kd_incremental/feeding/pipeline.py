@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.feeding.dataset import Split
+from kd_incremental.feeding.resized_crops import random_box, resized_crop
 
 Example = tuple[tf.Tensor, tf.Tensor]
 
@@ -22,6 +23,7 @@ def training_batches(
     fill: Sequence[float],
     seed: tuple[int, int],
     mirror: bool = True,
+    recipe: str = "paper",
     object_crops: float = 0.0,
     background: bool = True,
     context: tf.distribute.InputContext | None = None,
@@ -36,12 +38,21 @@ def training_batches(
     share = batch_size // context.num_input_pipelines
     first = share * context.input_pipeline_id
 
+    # Later work drops each epoch's incomplete batch.
+    per_epoch = (recipe == "later" and len(split) // batch_size * batch_size) or len(split)
+    shapes = split.shapes()
+
     @functools.lru_cache(maxsize=4)
     def shuffled(epoch: int) -> np.ndarray:
         return np.random.default_rng([*seed, 0, epoch]).permutation(len(split))
 
     def fetch(position: int) -> tuple[bytes, np.ndarray]:
-        epoch, place = divmod(int(position), len(split))
+        epoch, place = divmod(int(position), per_epoch)
+        if recipe == "later":
+            number, rng = shuffled(epoch)[place], np.random.default_rng([*seed, 1, position])
+            return split.record(number), np.array(
+                [*random_box(shapes[number, 0], shapes[number, 1], rng), mirror and rng.random() < 0.5], float
+            )
         draws = np.random.default_rng([*seed, 1, position]).random(7)  # More draws leave the first ones as they were.
         draws[1] = draws[1] if mirror else 1
         return split.record(shuffled(epoch)[place]), draws
@@ -49,6 +60,9 @@ def training_batches(
     def load(number: tf.Tensor) -> Example:
         position = number // share * batch_size + first + number % share
         record, draws = tf.numpy_function(fetch, [position], [tf.string, tf.float64])
+        if recipe == "later":
+            image, labels = resized_crop(*_decode(record), tf.cast(tf.ensure_shape(draws, [5]), tf.int32), crop_size)
+            return image, tf.gather(table, tf.cast(labels, tf.int32))
         (image, mask), (draws, more) = _decode(record), tf.split(tf.ensure_shape(draws, [7]), [4, 3])
         if object_crops:
             channels = tf.gather(table, tf.cast(mask[..., 0], tf.int32))

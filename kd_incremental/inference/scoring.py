@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID, is_background, names_of
@@ -42,7 +43,7 @@ def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
     unknown = f"a class that the model does not know ({', '.join(step.later)})"
     if not len(images):
         raise InputError(f"Every image holds {unknown}. Pass --eval_images=all.")
-    if left_out := len(data.val) - len(images):
+    if eval_images == "seen" and (left_out := len(data.val) - len(images)):
         log.warning(
             "Leaving out %d of %d images, which hold %s. --eval_images=all scores their other pixels.",
             left_out,
@@ -52,6 +53,17 @@ def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
     return images
 
 
+def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    width, height = (length * side // min(labels.shape) for length in labels.shape[::-1])
+    left, top = round((width - side) / 2), round((height - side) / 2)
+    scaled = (
+        Image.fromarray(image).resize((width, height), Image.Resampling.BILINEAR),
+        Image.fromarray(labels.astype(np.uint8)).resize((width, height), Image.Resampling.NEAREST),
+    )
+    image, labels = (np.asarray(picture)[top : top + side, left : left + side] for picture in scaled)
+    return image, labels
+
+
 def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
     """What `metrics.json` holds. Each worker scores its share of the images."""
     spec = model.spec
@@ -59,9 +71,13 @@ def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | No
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
     confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
     table = label_table(images.class_names, step)
-    left_out = [] if data.scores_background else [name for name in step.seen if is_background(name)]
+    if data.config.eval_later == "background" and is_background(step.seen[0]):
+        table[np.flatnonzero(np.isin(images.class_names, step.later))] = 0
+    left_out = [] if data.config.eval_background == "class" else [name for name in step.seen if is_background(name)]
     table[np.isin(table, [*map(step.seen.index, left_out)])] = VOID
     pairs = whole_images(share, table).as_numpy_iterator()
+    if data.config.eval_crop:
+        pairs = (_central_square(image, labels, data.config.eval_crop) for image, labels in pairs)
     each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), model.num_classes), pairs, IMAGES_AT_ONCE)
     with Bar("Scoring", len(share), "images") as bar, tensor_float_32(False):
         for counts in bar.over(each):

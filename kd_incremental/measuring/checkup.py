@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
@@ -23,6 +24,7 @@ from kd_incremental.training.estimate import duration
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.plan import Plan, check_trainable, make_plan
+from kd_incremental.training.recipes import make_distiller
 from kd_incremental.training.steps import read_start, training_scope
 from kd_incremental.training.students import make_student
 
@@ -75,13 +77,16 @@ class Checkup:
         if plan is None:
             raise _SkippedError("It needs the data.")
         cluster, paces = connect(config.strategy), []
-        teacher = None
-        for planned in (planned for planned in plan.steps[:2] if planned.updates):
+        teacher, previous = None, Path(config.base) if config.base else None
+        # A method with a first step of its own may need what that step hands on.
+        timed = plan.steps[: 1 if any(method.acts_in_first_step for method in config.methods) else 2]
+        for planned in (planned for planned in timed if planned.updates):
             with training_scope(config, cluster, planned):
                 teacher = teacher or (load_model(config.base) if config.base else None)
                 student = make_student(config, plan, planned, teacher, self._pretrained)
-            short = dataclasses.replace(planned, updates=_TIMED_UPDATES + 1)
-            paces.append(_pace(Lesson(config, short, student, teacher, cluster, RunFolder(config.folder), None)))
+            few = planned.train.take(np.arange(min(len(planned.train), 4 * config.batch_size)))
+            short = dataclasses.replace(planned, updates=_TIMED_UPDATES + 1, train=few)
+            paces.append(_pace(Lesson(config, short, student, teacher, cluster, RunFolder(config.folder), previous)))
             teacher = student
         if not paces:
             raise _SkippedError("This run takes no updates.")
@@ -110,7 +115,7 @@ class Checkup:
 
 def _pace(lesson: Lesson) -> float:
     strategy = lesson.cluster.strategy
-    update = loop.trace_update(loop.make_distiller(lesson), strategy)
+    update = loop.trace_update(make_distiller(lesson), strategy)
     batches = iter(strategy.distribute_datasets_from_function(lambda part: lesson.batches(range(lesson.updates), part)))
 
     def one() -> None:

@@ -16,7 +16,8 @@ from kd_incremental.inference.predictor import Predictor
 from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.measuring.updates import CASES, make_update, random_model
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.settings.config import DataConfig, make_config
+from kd_incremental.settings.completion import make_config
+from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.steps import run
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.weights import tf1
 from kd_incremental.reading.datasets.voc import CLASSES
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from kd_incremental.training.loop import trace_update
 
 TOLERANCES = {"outputs": 1e-4, "losses": 1e-4, "changes": 1e-2}

@@ -19,7 +19,7 @@ from kd_incremental.measuring.baseline import Baseline
 from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.reading.datasets.voc import CLASSES
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.presets import PRESETS
 from kd_incremental.training.loop import trace_update
 

@@ -2,7 +2,7 @@
 
 from kd_incremental.methods import feature, output, similarity
 from kd_incremental.methods.base import Method
-from kd_incremental.methods.later import mib, ridge
+from kd_incremental.methods.later import dkd, mib, plop, ridge, star
 
 _LIST: list[Method] = [
     output.ClsT(),
@@ -12,6 +12,9 @@ _LIST: list[Method] = [
     similarity.Spkd(),
     similarity.SpkdAvg(),
     mib.MiB(),
+    plop.Plop(),
+    dkd.Dkd(),
+    star.Star(),
     ridge.Ridge(),
 ]
 METHODS = {method.name: method for method in _LIST}

@@ -53,10 +53,25 @@ class Method:
     takes_updates = True
     """If not, the steps after the first consist of `conclude` alone."""
     acts_in_first_step = False
+    """Whether a run that has only step 0 still is this method's."""
+    first_step: Settings = MappingProxyType({})
+    """The flags by which its M_0 differs from the one that `reproduce` shares among the other methods."""
+    decoders: tuple[str, ...] = ("v2", "v3")
+    rule = "softmax"
+    """From the classifier to a class; see `ModelSpec.rule`."""
+    freezes_norms = False
+    """After step 0: their statistics, scales and offsets."""
+    new_classifier_factor = 1.0
+    """Under `--recipe=later`, after step 0: the new classes' rate, over the decoder's."""
+    decays_only_new_classifier = False
 
     def losses(self, weight: float, settings: Settings) -> list[Loss]:
         """The terms that the steps after the first add to the cross-entropy."""
         raise NotImplementedError
+
+    def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
+        """Override it in place of `losses` for a first step of its own, or a pass before the updates."""
+        return self.losses(weight, lesson.settings) if lesson.teacher else []
 
     def start_new_classes(self, kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
         """May change the student's head in place. Classes are on the last axis; from `old` on they are new."""

@@ -51,6 +51,7 @@ class Enc(Method):
 
 class Dec(Method):
     name = "dec"
+    decoders = ("v2",)  # Only its branches have a channel for each class.
     weight = 10.0
     settings = (
         Setting(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from kd_incremental.core.arrays import Arrays, read_arrays
 from kd_incremental.core.scenario import Step
 
 if TYPE_CHECKING:
+    import tensorflow as tf
+
     from kd_incremental.models.deeplab import DeepLab
 
 # An image's place in its step, its uint8 pixels, and its labels as the student's channels.
@@ -70,6 +72,23 @@ class Lesson(Protocol):
     @property
     def base_images(self) -> Images | None:
         """Those of step 0, if the teacher is a `--base` that stands for this scenario's step 0."""
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Every setting of the run, under its flag's name."""
+
+    @property
+    def epoch_length(self) -> int:
+        """The whole batches that the step's images make."""
+
+    def epoch(self, model: DeepLab, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+        """This worker's part of one epoch's augmented batches: a feature in inference mode, and the labels."""
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum over the workers."""
+
+    def seed(self) -> tf.Tensor:
+        """Inside a loss: two numbers that depend only on the run's seed, the step and the update."""
 
     def received(self, method: str) -> Handed:
         """What the teacher's step handed on. Only for a lesson that has a teacher."""

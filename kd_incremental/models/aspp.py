@@ -6,6 +6,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from kd_incremental.core.model_spec import BRANCHES
+
 # A branch, a kernel row and a kernel column.
 Tap = tuple[int, int, int]
 _WIDEST_FIT = 2048
@@ -17,6 +19,10 @@ class Aspp(keras.layers.Layer):
     A 3x3 convolution is nine 1x1 convolutions, shifted and summed. With few output channels it is far
     cheaper to shift those than the wide input, so every tap of every branch is one matrix product.
     """
+
+    feature_names = class_features = BRANCHES
+    body: tuple[()] = ()
+    """The layers between the encoder and the last linear map."""
 
     def __init__(self, inputs: int, outputs: int, rates: tuple[int, ...]) -> None:
         super().__init__(name="aspp")
@@ -40,6 +46,14 @@ class Aspp(keras.layers.Layer):
             rows = tf.split(_shifted_sum(columns[3 * i : 3 * i + 3], rate, axis=2), 3, axis=-1)
             branches.append(_shifted_sum(rows, rate, axis=1) + bias)
         return branches
+
+    def features(self, x: tf.Tensor, training: bool = False) -> dict[str, tf.Tensor]:
+        branches = self(x)
+        return {**dict(zip(BRANCHES, branches, strict=True)), "small_logits": tf.add_n(branches)}
+
+    @property
+    def linear_width(self) -> int:
+        return len(self.tap_groups()) * self.kernel.shape[3] + 1
 
     def tap_groups(self) -> list[list[Tap]]:
         """The taps that share their weights in a direct fit: the centre, then the others as one or each alone."""

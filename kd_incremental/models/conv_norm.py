@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.models.styles import Style
 
 
@@ -17,6 +18,7 @@ class ConvNorm(keras.layers.Layer):
 
     Fixed statistics make the norm a scale and a shift for each channel. Folding the scale into the
     kernel gives the same outputs and gradients without a pass over the activations, or a copy of them.
+    With a `momentum`, training normalises by the global batch instead, and moves the stored statistics.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class ConvNorm(keras.layers.Layer):
         self.beta = self._weight("beta", (outputs,), "zeros")
         self.moving_mean = self._weight("moving_mean", (outputs,), "zeros", trainable=False)
         self.moving_variance = self._weight("moving_variance", (outputs,), "ones", trainable=False)
+        self.momentum: float | None = None
         self.given = SimpleNamespace(folded=None)
         """While `folded_encoder` traces: what stands in for `fold()`. The namespace hides it from Keras."""
         self.built = True
@@ -67,10 +70,24 @@ class ConvNorm(keras.layers.Layer):
         scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.style.epsilon)
         return self.kernel * (scale[:, None] if self.depthwise else scale), self.beta - self.moving_mean * scale
 
-    def call(self, x: tf.Tensor) -> tf.Tensor:
-        kernel, shift = self.given.folded or self.fold()
-        x = tf.nn.bias_add(self._convolve(x, tf.cast(kernel, x.dtype)), tf.cast(shift, x.dtype))
+    def call(self, x: tf.Tensor, training: bool | None = None) -> tf.Tensor:
+        if training and self.trainable and self.momentum is not None:
+            x = self._by_the_batch(self._convolve(x, tf.cast(self.kernel, x.dtype)), self.momentum)
+        else:
+            kernel, shift = self.given.folded or self.fold()
+            x = tf.nn.bias_add(self._convolve(x, tf.cast(kernel, x.dtype)), tf.cast(shift, x.dtype))
         return self.activation(x) if self.activation else x
+
+    def _by_the_batch(self, x: tf.Tensor, momentum: float) -> tf.Tensor:
+        values = tf.cast(x, tf.float32)
+        mean = replica_mean(tf.reduce_mean(values, [0, 1, 2]))
+        centred = values - mean
+        variance = replica_mean(tf.reduce_mean(tf.square(centred), [0, 1, 2]))
+        count = tf.cast(tf.reduce_prod(tf.shape(x)[:3]) * replica_count(), tf.float32)
+        # As in PyTorch, the stored variance is the unbiased one.
+        for stored, value in ((self.moving_mean, mean), (self.moving_variance, variance * count / (count - 1))):
+            stored.assign(momentum * stored + (1 - momentum) * tf.stop_gradient(value))
+        return tf.cast(centred * (self.gamma * tf.math.rsqrt(variance + self.style.epsilon)) + self.beta, x.dtype)
 
     def _convolve(self, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
         x, padding = pad_for_stride(x, self.size, self.stride, self.style)

@@ -1,4 +1,4 @@
-"""DeepLab-v2 (Chen et al., 2018), without the CRF."""
+"""DeepLab-v2 (Chen et al., 2018), without the CRF; or the same encoders under DeepLab-v3's decoder."""
 
 import dataclasses
 import hashlib
@@ -11,8 +11,10 @@ import tensorflow as tf
 
 from kd_incremental.core.classes import extend, name_key, names_of, numbered
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import BLOCKS, BRANCHES, ModelSpec
+from kd_incremental.core.model_spec import BLOCKS, STAGES, ModelSpec
 from kd_incremental.models.aspp import Aspp
+from kd_incremental.models.aspp_v3 import AsppV3
+from kd_incremental.models.conv_norm import ConvNorm
 from kd_incremental.models.encoder import Encoder
 from kd_incremental.models.head import Start, start_from_background
 from kd_incremental.models.mobilenet import MobileNetV2
@@ -36,15 +38,15 @@ class DeepLab(Segmenter):
     A new model's kernels are zero until `randomize` or a weights file fills them.
     """
 
-    feature_names = (*BLOCKS, "encoder", *BRANCHES, "logits")
-    class_features = (*BRANCHES, "logits")
-
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(name="deeplab", autocast=False)
         self.spec = spec
         self.num_classes = len(spec.classes)
         self.encoder = build_encoder(spec.backbone, spec.style, spec.output_stride)
-        self.aspp = Aspp(self.encoder.channels, len(spec.channels), spec.aspp_rates)
+        sizes = self.encoder.channels, len(spec.channels), spec.aspp_rates
+        self.aspp: Aspp | AsppV3 = Aspp(*sizes) if spec.decoder == "v2" else AsppV3(*sizes, self.encoder.style)
+        self.feature_names = (*BLOCKS, "encoder", *self.aspp.feature_names, "logits")
+        self.class_features = (*self.aspp.class_features, "logits")
         self.upsampling = Upsampling(spec.upsampling, spec.output_stride)
         self.built = True
 
@@ -57,30 +59,41 @@ class DeepLab(Segmenter):
     def output_channels(self) -> int:
         return len(self.spec.channels)
 
+    @property
+    def convs(self) -> list[ConvNorm]:
+        """Every layer before the last linear map."""
+        return [*self.encoder.convs.values(), *self.aspp.body]
+
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
-        return self.decode(self.encode(images), images)
+        return self.decode(self.encode(images, training), images, training)
 
-    def encode(self, images: tf.Tensor) -> Features:
-        return self.encoder(self.upsampling.pad(images, self.encoder.style.rgb_mean))
+    def encode(self, images: tf.Tensor, training: bool = False) -> Features:
+        return self.encoder(self.upsampling.pad(images, self.encoder.style.rgb_mean), training=training)
 
-    def decode(self, encoded: Features, images: tf.Tensor) -> Features:
+    def decode(self, encoded: Features, images: tf.Tensor, training: bool = False) -> Features:
         """Completes the features from the encoder's, which may be another model's."""
-        branches = self.aspp(encoded["block5"])
-        logits = self.upsampling(tf.add_n(branches), tf.shape(images)[1:3])
-        blocks = {name: encoded[name] for name in BLOCKS if name in encoded}
-        return {**blocks, "encoder": encoded["block5"], **dict(zip(BRANCHES, branches, strict=True)), "logits": logits}
+        decoded = self.aspp.features(encoded["block5"], training)
+        small = decoded["small_logits"]
+        if self.spec.rule == "sigmoid":  # So the argmax is the background wherever no sigmoid is above a half.
+            small *= tf.one_hot(0, len(self.spec.channels), 0.0, 1.0)
+        logits = self.upsampling(small, tf.shape(images)[1:3])
+        blocks = {name: encoded[name] for name in (*BLOCKS, *STAGES) if name in encoded}
+        return {**blocks, "encoder": encoded["block5"], **decoded, "logits": logits}
 
     def randomize(self, rng: np.random.Generator) -> None:
         self.aspp.randomize(rng, self.encoder.decoder_gain)
-        for conv in self.encoder.convs.values():
+        for conv in self.convs:
             conv.randomize(rng)
 
     def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> "DeepLab":
         """A copy with the head of `spec`. Channels carry over by name; the others are random, until `starts`."""
         model = DeepLab(spec)
-        model.encoder.set_weights(self.encoder.get_weights())
+        for conv, old in zip(model.convs, self.convs, strict=True):
+            conv.set_weights(old.get_weights())
         model.aspp.randomize(rng, model.encoder.decoder_gain)
-        (kernel, bias), (old_kernel, old_bias) = model.aspp.get_weights(), self.aspp.get_weights()
+        kernel, bias, old_kernel, old_bias = (v.numpy() for m in (model, self) for v in (m.aspp.kernel, m.aspp.bias))
+        if (self.spec.rule, spec.rule) == ("sigmoid", "softmax"):
+            old_kernel[..., 0] = old_bias[..., 0] = 0  # The same logits, under the other rule.
         known = names_of(self.spec.channels)
         for channel, name in enumerate(names_of(spec.channels)):
             if name in known:
@@ -88,7 +101,8 @@ class DeepLab(Segmenter):
                 bias[..., channel] = old_bias[..., known.index(name)]
         for start in starts:
             start(kernel, bias, self.num_classes)
-        model.aspp.set_weights([kernel, bias])
+        model.aspp.kernel.assign(kernel)
+        model.aspp.bias.assign(bias)
         return model
 
     def grow(self, names: Sequence[str], *, from_background: bool = False, seed: int = 0) -> "DeepLab":
@@ -102,17 +116,19 @@ class DeepLab(Segmenter):
             step_sizes=(self.num_classes, len(names)),
             train_images=None,
             updates=None,
+            rule="softmax",
         )
         return self.successor(spec, np.random.default_rng(seed), [start_from_background] * from_background)
 
     def aligned(self) -> "DeepLab":
         """A copy with only the learned channels, whose cells sit in place at every image size."""
-        spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling="aligned")
+        rule = self.spec.upsampling.replace("original", "aligned")
+        spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling=rule, rule="softmax")
         return self.successor(spec, np.random.default_rng(0))
 
     @property
     def linear_width(self) -> int:
-        return len(self.aspp.tap_groups()) * self.encoder.channels + 1
+        return self.aspp.linear_width
 
     def linear_inputs(self, encoded: tf.Tensor) -> np.ndarray:
         """For one image's last block: what the last linear map reads in each cell, [rows, columns, linear_width]."""
@@ -124,7 +140,7 @@ class DeepLab(Segmenter):
     def frozen_digest(self) -> str:
         """Identifies all that decides `linear_inputs`."""
         digest = hashlib.sha256(repr((self.spec.encoding[:3], self.spec.aspp_rates)).encode())
-        for weight in self.encoder.get_weights():
+        for weight in (weight for conv in self.convs for weight in conv.get_weights()):
             digest.update(weight.tobytes())
         return digest.hexdigest()[:16]
 

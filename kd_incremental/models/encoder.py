@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from kd_incremental.core.model_spec import BLOCKS
+from kd_incremental.core.model_spec import BLOCKS, STAGES
 from kd_incremental.models.conv_norm import ConvNorm
 from kd_incremental.models.styles import Style
 
@@ -40,15 +40,18 @@ class Encoder(keras.layers.Layer):
         self._stride *= stride
         return stride, before, before
 
-    def adapt_pretrained(self) -> None:
-        """Called once pretrained weights are in. It must not change what the encoder computes."""
+    def adapt_to_fixed_norms(self) -> None:
+        """Called before statistics from batches are held fixed. It must not change what the encoder computes."""
 
-    def call(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
+    def call(self, images: tf.Tensor, training: bool | None = None) -> dict[str, tf.Tensor]:
+        """Keras passes `training` on to the convolutions."""
         x = tf.cast(images, tf.float32)
         if self.style.bgr:
             x = tf.reverse(x, [-1])
         x = tf.cast((x - self.style.mean) / self.style.std, self.compute_dtype)
-        return dict(zip(BLOCKS, self.blocks(x), strict=True))
+        outputs = self.blocks(x)
+        return dict(zip((*BLOCKS, *STAGES), (*outputs[:5], *outputs[-4:]), strict=True))
 
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
+        """The five blocks; then the four stages, if they are not simply the last four blocks."""
         raise NotImplementedError

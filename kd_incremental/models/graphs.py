@@ -49,8 +49,11 @@ def with_features(model: keras.Model, features: Mapping[str, LayerPath]) -> kera
     def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
         here = {name: path[1:] for name, path in features.items() if path[0] == layer.name}
         inner = {name: path for name, path in here.items() if path}
-        values: dict[str, Any]
-        output, values = with_features(layer, inner)(*args, **kwargs) if inner else (layer(*args, **kwargs), {})
+        values: dict[str, Any] = {}
+        if inner:
+            output, values = with_features(layer, inner)(*args, **kwargs)
+        else:
+            output = layer(*args, **kwargs)
         for name in here:
             found[name] += keras.tree.flatten(values.get(name, output))
         return output

@@ -36,7 +36,7 @@ class MobileNetV2(Encoder):
         self.add("top", inputs, self.channels, 1, activation=relu6)
         self.residual = tuple(residual)
 
-    def adapt_pretrained(self) -> None:
+    def adapt_to_fixed_norms(self) -> None:
         # Under fixed statistics a channel learns at the rate divided by its stored variance. Some of
         # MobileNetV2's variances are near zero, and those channels wreck the network within a few updates.
         for conv in self.convs.values():

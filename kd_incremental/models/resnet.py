@@ -37,12 +37,14 @@ class ResNet(Encoder):
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
         x, padding = pad_for_stride(self.convs["stem"](x), 3, 2, self.style)
         x = tf.nn.max_pool2d(x, 3, 2, padding)
-        outputs = [x]
+        outputs, stages = [x], []
         for stage, depth in enumerate(self.depths, start=2):
             for unit in range(depth):
                 shortcut = self.convs[f"{stage}_0_shortcut"](x) if unit == 0 else x
                 for part in "abc":
                     x = self.convs[f"{stage}_{unit}_{part}"](x)
-                x = tf.nn.relu(x + shortcut)
+                summed = x + shortcut
+                x = tf.nn.relu(summed)
             outputs.append(x)
-        return outputs
+            stages.append(summed)
+        return outputs + stages

@@ -5,6 +5,8 @@ i * stride, so the stretch misplaces it, by an amount that depends on the image'
 its crops' size, and its masks are then a little low and to the right on other sizes.
 
 `aligned` pads the image to a whole number of strides plus one, and puts cell i on pixel i * stride at every size.
+
+`half_pixel` is DeepLab-v3's, as in the later methods' programs: it stretches between the pixels' centres.
 """
 
 from collections.abc import Sequence
@@ -35,7 +37,7 @@ class Upsampling:
         if self.rule == "aligned":
             padded = self.padded(size)
             return tf.raw_ops.ResizeBilinear(images=cells, size=padded, align_corners=True)[:, : size[0], : size[1]]
-        return tf.raw_ops.ResizeBilinear(images=cells, size=size)
+        return tf.raw_ops.ResizeBilinear(images=cells, size=size, half_pixel_centers=self.rule == "half_pixel")
 
     def transposed(self, labels: np.ndarray, cells: Sequence[int], classes: int) -> np.ndarray:
         """The transpose of this rule, on one-hot `labels` [height, width]: float64 [rows, columns, classes].
@@ -54,5 +56,7 @@ class Upsampling:
     def _taps(self, pixels: int, cells: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Along one axis, the two cells that each pixel reads, and their weights."""
         places = np.arange(pixels) * (1 / self.stride if self.rule == "aligned" else cells / pixels)
+        if self.rule == "half_pixel":
+            places = np.maximum(places + (cells / pixels - 1) / 2, 0)
         lower = places.astype(np.int64)
         return [(lower, 1 - (places - lower)), (np.minimum(lower + 1, cells - 1), places - lower)]

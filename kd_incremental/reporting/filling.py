@@ -7,7 +7,7 @@ from typing import Any
 
 from kd_incremental.core.metrics import mean
 from kd_incremental.reporting.results import Results
-from kd_incremental.reporting.settings_check import data_notes, departures
+from kd_incremental.reporting.settings_check import data_notes, departures, departures_from_later_work
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,9 @@ def runs_of(table: dict[str, Any]) -> Iterator[str]:
 
 def _departures(table: dict[str, Any], results: Results) -> list[str]:
     values: dict[str, dict[str, None]] = {}
+    compare = departures_from_later_work if table.get("preset") == "later" else departures
     for run in dict.fromkeys([*table["from_imagenet"], *runs_of(table)]):
-        for text in departures(config, table["from_imagenet"].get(run)) if (config := results.config(run)) else ():
+        for text in compare(config, table["from_imagenet"].get(run)) if (config := results.config(run)) else ():
             name, _, value = text.partition("=")
             values.setdefault(name, {})[value] = None
     return [f"{name}={', '.join(found)}".rstrip("=") for name, found in values.items()]

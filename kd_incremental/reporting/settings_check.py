@@ -1,9 +1,12 @@
 """Whether a run's numbers may be compared with the paper's."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.paper import COCO_CHECKPOINT
+from kd_incremental.settings.completion import make_config
+from kd_incremental.settings.config import INCIDENTAL, INPUT_PATHS
 from kd_incremental.settings.presets import PRESETS
 
 _PAPER = PRESETS["paper"]
@@ -20,6 +23,8 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     expected = {name: _PAPER.settings[name] for name in (*_SCHEDULE, "distill_pixels")}
     expected |= {"head": "full", "holdout": False, "eval_images": "seen", "precision": "float32"}
     expected |= {"eval_background": "class", "upsampling": "original", "mirror": True, "tf32": False}
+    expected |= {"decoder": "v2", "batch_norm": "fixed", "recipe": "paper", "epochs": None, "incremental_epochs": None}
+    expected |= {"eval_later": "void", "eval_crop": 0, "working_size": None, "object_crops": 0}
     if imagenet is None:
         expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
     found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]
@@ -50,3 +55,18 @@ def data_notes(settings: dict[str, Any], images: dict[str, int]) -> list[str]:
     elif settings["dataset"] == "ade20k":
         notes.append("ADE20K's value 0 is scored as a class; --eval_background=void leaves it out.")
     return notes
+
+
+def departures_from_later_work(config: dict[str, Any], imagenet: bool | None) -> list[str]:
+    """As `departures`, against the `later` preset. That names one weights file, so any but `none` passes."""
+    settings = config["settings"]
+    task = {name: settings[name] for name in ("dataset", "scenario", "protocol", "only_step_0")}
+    expected = make_config(preset="later", loss=tuple(settings["loss"]) or ("none",), **task).flat()
+    free = (*INCIDENTAL, *INPUT_PATHS, "seed", "preset", "precision", "tf32", "steps_per_class")
+    found = [
+        f"{name}={settings[name]}"
+        for name, value in json.loads(json.dumps(expected)).items()
+        if name not in free and settings[name] != value
+    ]
+    found += ["pretrained=none"] * (imagenet is not None and settings["pretrained"] == "none")
+    return found + ["other images"] * (config["images"] != _IMAGES.get(settings["dataset"]))

@@ -13,7 +13,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import FORMAT
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
 from kd_incremental.experiment.tables import Cell, Grid, Score, Table
-from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.reproduction.sharing import Configs, first_step_of
 from kd_incremental.settings.config import Config
 
 
@@ -66,8 +66,8 @@ class Schedule:
 
     def _folders(self, setup: Setup, method: Method, table: str | None = None) -> list[str]:
         """The runs behind a row, relative to the output folder. Notes them as jobs that feed `table`."""
-        if method not in (BASE, JOINT):
-            self._folders(setup, BASE, table)
+        if method not in (first_step_of(method), JOINT):
+            self._folders(setup, first_step_of(method), table)
         configs = self._runs(setup, method)
         for config in configs:
             if config.folder not in self._jobs:
@@ -90,13 +90,14 @@ class Schedule:
         starts = {
             run: score.setup.imagenet
             for score in _scores(grid)
-            for run in self._folders(score.setup, JOINT if score.method == JOINT else BASE)
+            for run in self._folders(score.setup, JOINT if score.method == JOINT else first_step_of(score.method))
         }
         return {
             "number": table.number,
             "title": table.title,
             "rows": rows,
             "published": published,
+            "preset": table.preset,
             "notes": notes,
             "from_imagenet": starts,
             "whole_runs": self._configs.whole_runs,
@@ -108,7 +109,7 @@ class Schedule:
         return {
             "title": setup.title,
             "bases": {f"runs/{c.folder.name}": f"runs/{Path(c.base).parents[1].name}" for c in configs if c.base},
-            "base": self._folders(setup, BASE)[0],
+            "base": self._folders(setup, first_step_of(methods[0]))[0],
             "joint": self._folders(setup, JOINT)[0] if JOINT in methods else None,
             "methods": {m.label: self._folders(setup, m) for m in methods if m not in (BASE, JOINT)},
         }

@@ -11,9 +11,26 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE
 from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
-from kd_incremental.methods import SETTINGS
+from kd_incremental.methods import METHODS, SETTINGS
 from kd_incremental.reading.datasets import list_classes, paper_frequency_order
-from kd_incremental.settings.config import Config, make_config
+from kd_incremental.settings.completion import make_config
+from kd_incremental.settings.config import Config
+
+
+class FirstStep(Method):
+    """The M_0 of methods that cannot start from the usual one."""
+
+
+def first_step_of(method: Method) -> Method:
+    if method == BASE or isinstance(method, FirstStep):
+        return method
+    own = {name: value for name, value in method.settings.items() if name == "decoder"}
+    for name in method.settings.get("loss", ()):
+        if name in METHODS and METHODS[name].first_step:
+            own |= METHODS[name].first_step
+            if METHODS[name].acts_in_first_step:
+                own |= {s.name: method.settings[s.name] for s in METHODS[name].settings if s.name in method.settings}
+    return FirstStep(BASE.name, f"M_0 of {method.label}", FINE_TUNING.settings | own) if own else BASE
 
 
 class Configs:
@@ -40,13 +57,15 @@ class Configs:
         if method == JOINT:
             changes = {"scenario": "joint", "order": "default", "protocol": "sequential"}
             return [self._make(setup, FINE_TUNING, seed=seed, **changes) for seed in self._first_seeds]
-        if method == BASE:  # Step 0 depends neither on the size of later steps nor on how they are labelled.
+        if method == first_step_of(method):
+            # Step 0 depends neither on the size of later steps nor on how they are labelled.
+            method = FINE_TUNING if method == BASE else method
             protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
             changes = {"scenario": f"{setup.scenario.split('-')[0]}-1", "protocol": protocol}
-            return [
-                self._make(setup, FINE_TUNING, seed=seed, only_step_0=True, **changes) for seed in self._first_seeds
-            ]
-        bases = itertools.cycle(str(base.folder / "step_0" / MODEL_FILE) for base in self.of(setup, BASE))
+            return [self._make(setup, method, seed=seed, only_step_0=True, **changes) for seed in self._first_seeds]
+        bases = itertools.cycle(
+            str(base.folder / "step_0" / MODEL_FILE) for base in self.of(setup, first_step_of(method))
+        )
         return [self._make(setup, method, base=next(bases), pretrained="none", seed=seed) for seed in self._seeds]
 
     def steps(self, setup: Setup) -> list[Step]:
@@ -59,10 +78,10 @@ class Configs:
         return cut_into_steps(ordered, setup.scenario)
 
     def updates(self, config: Config) -> list[int]:
-        """Those of each step that the run trains."""
+        """Those of each step that the run trains; 0 where they depend on the number of images."""
         steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
         trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
-        return [config.updates_for(step.index, len(step.new)) for step in trained]
+        return [config.updates_for(step.index, len(step.new), 0) * (not config.epochs) for step in trained]
 
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}

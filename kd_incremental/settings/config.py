@@ -1,16 +1,12 @@
-"""Every setting of a run, completed from a preset and checked."""
+"""Every setting of a run. `completion.make_config` builds one."""
 
 import dataclasses
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import short_digest
-from kd_incremental.core.model_spec import find_model, read_spec
-from kd_incremental.core.scenario import parse_scenario
 from kd_incremental.distillation.loss import Loss
 from kd_incremental.methods import METHODS, SETTINGS
 from kd_incremental.methods.base import Method
@@ -34,11 +30,15 @@ CHOICES = {
     "mask_encoding": ("auto", "index", "color", "binary"),
     "mask_orientation": ("auto", "upright", "stored"),
     "protocol": ("sequential", "disjoint", "overlapped"),
-    "eval_images": ("seen", "all"),
+    "eval_images": ("seen", "all", "learned"),
+    "eval_later": ("void", "background"),
     "eval_background": ("class", "void"),
     "freeze": ("none", "encoder", "first_two"),
     "preset": tuple(PRESETS),
     "backbone": tuple(PRESET_OF_BACKBONE),
+    "decoder": ("v2", "v3"),
+    "batch_norm": ("fixed", "train"),
+    "recipe": ("paper", "later"),
     "upsampling": ("original", "aligned"),
     "head": ("full", "grow"),
     "precision": ("float32", "mixed_bfloat16", "mixed_float16"),
@@ -69,6 +69,8 @@ class DataConfig:
     holdout: bool = False
     eval_images: str = "seen"
     eval_background: str = "class"
+    eval_later: str = "void"
+    eval_crop: int = 0
     working_size: int | None = None
 
     @property
@@ -95,6 +97,8 @@ class Config(DataConfig):
     backbone: str
     output_stride: int
     aspp_rates: tuple[int, ...]
+    decoder: str = "v2"
+    batch_norm: str = "fixed"
     upsampling: str = "original"
     head: str = "full"
     pretrained: str
@@ -103,6 +107,12 @@ class Config(DataConfig):
     crop_size: int
     batch_size: int
     steps_per_class: int
+    epochs: int | None = None
+    """In place of `steps_per_class`."""
+    incremental_epochs: int | None = None
+    recipe: str = "paper"
+    decoder_lr_factor: float = 1.0
+    warmup: float = 0.0
     base_lr: float
     incremental_lr: float
     mirror: bool = True
@@ -123,9 +133,15 @@ class Config(DataConfig):
         weighted = zip(self.methods, self.lambda_d, strict=True)
         return [loss for method, weight in weighted for loss in method.losses(weight, self.method_settings)]
 
-    def updates_for(self, step: int, classes: int) -> int:
-        takes_updates = step == 0 or all(method.takes_updates for method in self.methods)
-        return classes * self.steps_per_class * takes_updates
+    @property
+    def takes_updates(self) -> bool:
+        """Whether the steps after the first do."""
+        return all(method.takes_updates for method in self.methods)
+
+    def updates_for(self, step: int, classes: int, images: int) -> int:
+        epochs = (self.incremental_epochs if step else None) or self.epochs
+        updates = epochs * max(images // self.batch_size, 1) if epochs else classes * self.steps_per_class
+        return updates * (step == 0 or self.takes_updates)
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its flag's name, as `config.json` holds them."""
@@ -165,121 +181,3 @@ DEFAULTS = {
     field.name: field.default for field in dataclasses.fields(Config) if field.default is not dataclasses.MISSING
 }
 DEFAULTS |= {name: setting.default for name, setting in SETTINGS.items()}
-
-
-def make_config(read_base: bool = True, **given: Any) -> Config:
-    """Completes the settings that a user chose. Raises InputError about one that cannot work.
-
-    A `base` model decides the architecture, unless `read_base` is off because it is not trained yet.
-    """
-    for name, choices in CHOICES.items():
-        if given.get(name, choices[0]) not in choices:
-            raise InputError(f"--{name}={given[name]} is not one of {', '.join(choices)}.")
-    dataset = given.get("dataset", "shapes")
-    from_base = _settings_of_base(given) if given.get("base") and read_base else {}
-    preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
-    scenario = given.get("scenario", None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset])
-    losses = _losses(given.get("loss", ("cls_t",)))
-    defaults = {"scenario": scenario, **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario)}
-    values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
-    values["lambda_d"] = _lambdas(values)
-    values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
-    for name in losses:
-        values |= {key: given.get(key, value) for key, value in METHODS[name].requires.items()}
-    if values.get("base") and scenario == "joint" and not all(METHODS[name].takes_updates for name in losses):
-        values["scenario"] = None  # One pass over all the data.
-    if values["backbone"] == "tiny" and "pretrained" not in given:
-        values["pretrained"] = "none"
-    for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
-        if values.get(name) and values[name] not in ("none", "imagenet"):
-            values[name] = os.path.abspath(values[name])
-    config = Config(**values)
-    _check(config)
-    return _without_unused(config)
-
-
-def _without_unused(config: Config) -> Config:
-    """Fixes the settings that a run never reads, so that equal runs have equal configs."""
-    if config.scenario == "joint" or config.only_step_0:
-        acting = tuple(method.name for method in config.methods if method.acts_in_first_step)
-        weights = tuple(METHODS[name].weight for name in acting)
-        config = dataclasses.replace(
-            config, loss=acting, lambda_d=weights, freeze="none", incremental_lr=config.base_lr
-        )
-    if not config.updates_for(1, 1):
-        config = dataclasses.replace(
-            config, lambda_d=(1.0,) * len(config.loss), freeze="none", incremental_lr=config.base_lr
-        )
-    read = {setting.name for method in config.methods for setting in method.settings}
-    kept = {name: value if name in read else DEFAULTS[name] for name, value in config.method_settings.items()}
-    return dataclasses.replace(config, method_settings=kept)
-
-
-def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
-    path = find_model(given["base"])
-    spec = read_spec(path)
-    if given.get("backbone", spec.backbone) != spec.backbone:
-        raise InputError(f"--backbone={given['backbone']} differs from {spec.backbone} in {path}; leave it out.")
-    return {
-        "base": os.path.abspath(path),
-        "preset": PRESET_OF_BACKBONE[spec.backbone],
-        "backbone": spec.backbone,
-        "output_stride": spec.output_stride,
-        "aspp_rates": spec.aspp_rates,
-        "working_size": given.get("working_size", spec.working_size),
-        "upsampling": given.get("upsampling", spec.upsampling),
-        "pretrained": "none",
-    }
-
-
-def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
-    flag = f"--loss={','.join(names)}"
-    if not names or set(names) - set(LOSSES):
-        raise InputError(f"{flag} is not known. Choose from {', '.join(LOSSES)}; commas combine them.")
-    if len(set(names)) < len(names) or ("none" in names and len(names) > 1):
-        raise InputError(f"{flag}: name each loss once, and 'none' only alone.")
-    if alone := [name for name in names if name != "none" and METHODS[name].stands_alone and len(names) > 1]:
-        raise InputError(f"{flag}: {alone[0]} is a whole method, and does not combine with others.")
-    return () if "none" in names else tuple(names)
-
-
-def _lambdas(values: dict[str, Any]) -> tuple[float, ...]:
-    losses, given = values["loss"], values.get("lambda_d")
-    if given is None:
-        preset, freeze = PRESETS[values["preset"]], values.get("freeze", "none")
-        return tuple(preset.lambda_for(loss, freeze, values["scenario"]) for loss in losses)
-    if losses and len(given) not in (1, len(losses)):
-        raise InputError(f"--lambda_d has {len(given)} values for {len(losses)} losses; give one, or one each.")
-    return tuple(float(given[i % len(given)]) for i in range(len(losses)))
-
-
-def _check(config: Config) -> None:
-    if config.scenario is not None:
-        parse_scenario(config.scenario)
-    least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
-    least["steps_per_class"] = int(all(method.takes_updates for method in config.methods))
-    for name, bound in least.items():
-        if getattr(config, name) < bound:
-            raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
-    if config.working_size is not None and config.working_size < 17:
-        raise InputError(f"--working_size={config.working_size} must be at least 17.")
-    if not 0 <= config.object_crops <= 1:
-        raise InputError(f"--object_crops={config.object_crops} must be a share, from 0 to 1.")
-    for name in ("base_lr", "incremental_lr"):
-        if not 0 < getattr(config, name) < math.inf:
-            raise InputError(f"--{name}={getattr(config, name)} must be a positive number.")
-    if not all(0 <= weight < math.inf for weight in config.lambda_d):
-        raise InputError(f"--lambda_d={config.lambda_d} must be zero or more.")
-    for name, value in config.method_settings.items():
-        SETTINGS[name].check(value)
-    for method in config.methods:
-        if config.batch_size < method.least_batch:
-            raise InputError(
-                f"--loss={method.name} compares the images of a batch, so --batch_size={config.batch_size} gives it "
-                f"nothing; use {method.least_batch} or more."
-            )
-        for name, value in method.requires.items():
-            if getattr(config, name) != value:
-                raise InputError(f"--loss={method.name} needs --{name}={value}, and has {getattr(config, name)}.")
-    if config.base and config.scenario == "joint":
-        raise InputError("--scenario=joint has only step 0, which --base skips; leave one of them out.")

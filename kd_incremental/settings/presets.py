@@ -20,12 +20,17 @@ class Preset:
     """What differs for a (loss, freeze) pair. `first_two` takes the values of `none`."""
     by_scenario: dict[str | None, ByMethod] = field(default_factory=dict)
     """What differs from `tuned` in one scenario."""
+    by_dataset: dict[str, ByMethod] = field(default_factory=dict)
+    """What differs from all those on one data set. The loss "*" stands for each."""
 
-    def settings_for(self, losses: tuple[str, ...], freeze: str, scenario: str | None) -> dict[str, Any]:
+    def settings_for(self, losses: tuple[str, ...], freeze: str, scenario: str | None, dataset: str) -> dict[str, Any]:
         """A combination of losses takes the first one's rate."""
         settings = dict(self.settings)
         for loss in reversed(losses or ("none",)):
-            settings |= self._tuned(loss, freeze, scenario)
+            there = self.by_dataset.get(dataset, {})
+            settings |= (
+                self._tuned(loss, freeze, scenario) | there.get(("*", "none"), {}) | there.get((loss, "none"), {})
+            )
         settings.pop("lambda_d", None)
         return settings
 
@@ -123,5 +128,26 @@ PRESETS = {
 # Three times the updates, and masks that sit in place. The rates are those tuned for `small`.
 _LONGER = {"steps_per_class": 150, "upsampling": "aligned"}
 PRESETS["small_long"] = dataclasses.replace(PRESETS["small"], settings=PRESETS["small"].settings | _LONGER)
+
+# The recipes of the programs of MiB, PLOP, DKD and STAR. Other losses take MiB's.
+_SIGMOIDS = {"epochs": 60, "base_lr": 1e-3, "incremental_lr": 1e-4, "decoder_lr_factor": 10.0}
+_SIGMOIDS_ON_ADE = {"epochs": 100, "base_lr": 2.5e-3, "incremental_lr": 2.5e-4, "warmup": 0.2}
+PRESETS["later"] = Preset(
+    PRESETS["paper"].settings
+    | {"output_stride": 16, "decoder": "v3", "head": "grow", "pretrained": "checkpoints/resnet101.safetensors"}
+    | {"recipe": "later", "crop_size": 512, "batch_size": 24, "epochs": 30, "base_lr": 1e-2, "incremental_lr": 1e-3}
+    | {"eval_images": "learned", "eval_later": "background", "eval_crop": 512},
+    {},
+    {("dkd", "none"): _SIGMOIDS | {"batch_size": 32}, ("star", "none"): _SIGMOIDS},
+    by_scenario={"10-1": {("plop", "none"): {"incremental_epochs": 10}}},
+    by_dataset={
+        "ade20k": {
+            ("*", "none"): {"epochs": 60, "batch_size": 24, "eval_later": "void"},
+            ("plop", "none"): {"pod_weights": (0.001, 0.00001), "eval_later": "background"},
+            ("dkd", "none"): _SIGMOIDS_ON_ADE | {"dkd_gamma": (35.0, 35.0)},
+            ("star", "none"): _SIGMOIDS_ON_ADE | {"star_gamma": 30.0},
+        }
+    },
+)
 
 PRESET_OF_BACKBONE = {"resnet101": "paper", "resnet50": "paper", "mobilenet_v2": "small", "tiny": "tiny"}

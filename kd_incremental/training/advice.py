@@ -25,7 +25,9 @@ def advise(config: Config, planned: PlannedStep) -> None:
             " and ".join(sided[:4]),
         )
     missed = []
-    for name in (name for name in names if not is_background(name) and not config.object_crops):
+    for name in (
+        name for name in names if not is_background(name) and not config.object_crops and config.recipe == "paper"
+    ):
         areas = train.pixels()[:, train.class_names.index(name)]
         # The chance that a crop touches the class, were it one square.
         reach = np.sqrt(areas[areas > 0])[:, None] + config.crop_size

@@ -1,10 +1,14 @@
 """One step in progress."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import is_background
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.cluster import Cluster
@@ -29,6 +33,8 @@ class Lesson:
     folder: RunFolder
     previous: Path | None
     """The teacher's file."""
+    updates_done: Any = None
+    """The optimiser's count, once there is one."""
 
     @property
     def step(self) -> Step:
@@ -64,6 +70,30 @@ class Lesson:
         checkpoint = self.checkpoint.with_stem(f"{self.checkpoint.stem}_{name}")
         return ImagePass(split, label_table(split.class_names, step, protocol), hidden, checkpoint, self.cluster)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.config.flat()
+
+    @property
+    def epoch_length(self) -> int:
+        return max(len(self.planned.train) // self.config.batch_size, 1)
+
+    def epoch(self, model: DeepLab, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+        read = tf.function(lambda images: model.features(images)[feature], autograph=False)
+        # Batches of one device's size, so that a pass fits wherever an update does.
+        part = tf.distribute.InputContext(self.cluster.workers, self.cluster.rank, self.cluster.replicas)
+        count = self.epoch_length * self.cluster.replicas // self.cluster.workers
+        with Bar("Measuring", count, "batches") as bar:
+            for images, labels in bar.over(self.batches(range(self.epoch_length), part)):
+                yield read(images), labels
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return self.cluster.total(values)
+
+    def seed(self) -> tf.Tensor:
+        first = np.random.default_rng([self.config.seed, self.step.index, 3]).integers(2**31)
+        return tf.stack([int(first), tf.cast(self.updates_done, tf.int32)])
+
     def received(self, method: str) -> Handed:
         assert self.previous is not None
         return Handed.beside(self.previous, method)
@@ -78,6 +108,7 @@ class Lesson:
             crop_size=self.config.crop_size,
             fill=self.student.encoder.style.rgb_mean,
             seed=(self.config.seed, self.step.index),
+            recipe=self.config.recipe,
             mirror=self.config.mirror,
             object_crops=self.config.object_crops,
             background=is_background(self.step.seen[0]),

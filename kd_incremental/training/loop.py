@@ -12,12 +12,11 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import DivergedError, StoppedError
-from kd_incremental.core.paper import WEIGHT_DECAY
 from kd_incremental.distillation.distiller import Distiller
-from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
 from kd_incremental.training.checkpoint import restore_checkpoint, save_checkpoint
 from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.progress import Progress
+from kd_incremental.training.recipes import make_distiller, schedule_of
 from kd_incremental.training.signals import deferred_signals
 
 log = logging.getLogger(__name__)
@@ -57,27 +56,10 @@ def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Call
     return update
 
 
-def _schedule(lesson: Lesson) -> Callable[[int], float]:
-    return polynomial_decay(lesson.config.incremental_lr if lesson.teacher else lesson.config.base_lr, lesson.updates)
-
-
-def make_distiller(lesson: Lesson) -> Distiller:
-    config, teacher = lesson.config, lesson.teacher
-    with lesson.cluster.strategy.scope():
-        distiller = Distiller(lesson.student, teacher, config.losses() if teacher else (), weight_decay=WEIGHT_DECAY)
-        distiller._trust_labels()
-        optimizer = Momentum(_schedule(lesson))
-        if config.precision == "mixed_float16":
-            optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
-        distiller.compile(optimizer, jit_compile=config.xla)
-        optimizer.build(lesson.student.trainable_variables)
-    return distiller
-
-
 def run_updates(lesson: Lesson, progress: Progress) -> None:
     """Trains the student, from the checkpoint if there is one."""
     config, cluster, checkpoint, updates = lesson.config, lesson.cluster, lesson.checkpoint, lesson.planned.updates
-    schedule, distiller = _schedule(lesson), make_distiller(lesson)
+    schedule, distiller = schedule_of(lesson), make_distiller(lesson)
     state = [*distiller.student.weights, *distiller.optimizer.variables]
     with cluster.strategy.scope():
         saved = restore_checkpoint(checkpoint, state)

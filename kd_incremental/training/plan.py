@@ -56,7 +56,7 @@ def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:
     train = data.train.select(training_rule(step, config.protocol) if config.scenario else ImageRule())
     val = data.val.select(evaluation_rule(step, config.eval_images))
     return PlannedStep(
-        step, train, val, config.updates_for(step.index, len(step.new) or sum(map(train.shows, step.old)))
+        step, train, val, config.updates_for(step.index, len(step.new) or sum(map(train.shows, step.old)), len(train))
     )
 
 

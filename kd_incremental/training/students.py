@@ -18,13 +18,15 @@ def make_student(
     """M_0 from pretrained or random weights; a later M_k as a copy of its teacher, partly frozen."""
     step = planned.step
     rng = np.random.default_rng([config.seed, step.index, 2])
-    unweighted = "original" if config.backbone.startswith("resnet") else "torchvision"
+    unweighted = "original" if config.backbone.startswith("resnet") and config.decoder == "v2" else "torchvision"
     spec = ModelSpec(
         backbone=config.backbone,
         style=teacher.spec.style if teacher else pretrained.style if pretrained else unweighted,
         output_stride=config.output_stride,
         aspp_rates=config.aspp_rates,
-        upsampling=config.upsampling,
+        upsampling=config.upsampling if config.decoder == "v2" else "half_pixel",
+        decoder=config.decoder,
+        rule=config.methods[0].rule if config.methods else "softmax",
         protocol=config.protocol,
         working_size=config.working_size,
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
@@ -36,11 +38,24 @@ def make_student(
         student = DeepLab(spec)
         student.randomize(rng)
         if pretrained:
-            pretrained.load_into(student.encoder)
+            pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
+        _set_norms(student, config.batch_norm == "train")
         return student
     # A base model is this run's M_0, whatever steps it came from.
     earlier = teacher.spec.step_sizes if step.index > 1 else (teacher.num_classes,)
     spec = dataclasses.replace(spec, step_sizes=(*earlier, len(step.new)))
-    student = teacher.successor(spec, rng, [method.start_new_classes for method in config.methods])
+    student = teacher.successor(spec, rng, [method.start_new_classes for method in config.methods if step.new])
     freeze(student, config.freeze)
+    frozen = any(method.freezes_norms for method in config.methods)
+    _set_norms(student, config.batch_norm == "train" and not frozen)
+    if frozen:
+        if config.freeze == "none":
+            student.encoder.adapt_to_fixed_norms()
+        for conv in student.convs:
+            conv.gamma.trainable = conv.beta.trainable = False
     return student
+
+
+def _set_norms(model: DeepLab, by_the_batch: bool) -> None:
+    for conv in model.convs if by_the_batch else ():
+        conv.momentum = 0.9 if conv in model.aspp.body else 0.99

@@ -13,7 +13,7 @@ import kd_incremental as kd
 from kd_incremental import evaluate, export, predict, train
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from kd_incremental.training.plan import make_plan
 from kd_incremental.training.students import make_student
 from tests.helpers import (

@@ -11,12 +11,13 @@ import pytest
 from kd_incremental import train
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.cluster import Cluster, connect
-from tests.helpers import finish, metrics_of, quick_flags, relative_error, start_python, weights_of, write_folder
+from tests.helpers import LATER, finish, metrics_of, quick_flags, relative_error, start_python, weights_of, write_folder
 
 METHODS = {
     "cls_t": {"loss": "cls_t", "distill_pixels": "old"},
     "spkd_avg": {"loss": "spkd_avg", "lambda_d": 1000},
     "ridge": {"loss": "ridge", "steps_per_class": 0, "protocol": "disjoint"},
+    **{loss: LATER | {"loss": loss, "steps_per_class": 2, "incremental_lr": 1e-3} for loss in ("plop", "dkd", "star")},
 }
 # One process takes every run, as starting one is most of the time. It counts the graphs that hold a model.
 RUNS = """

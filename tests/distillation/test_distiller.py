@@ -9,7 +9,7 @@ from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
 from kd_incremental.methods import METHODS
 from kd_incremental.methods.later.mib import unbiased_cross_entropy
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from tests.helpers import random_batch, relative_error, tiny_model
 
 BATCH = random_batch(4)

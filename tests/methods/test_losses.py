@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import kd_incremental as kd
 from kd_incremental.distillation.loss import cross_entropy
 from kd_incremental.methods.later.mib import unbiased_cross_entropy
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 
 
 def row(*pixels):
@@ -83,6 +83,6 @@ def test_spkd_ignores_scale_and_the_order_of_channels(seed, scale, average):
 def test_mib():
     student = logits(*[[1, 2, 3, 4]] * 4)  # Background, an old class, two new ones: q = 0.1, 0.2, 0.3, 0.4.
     supervised = unbiased_cross_entropy(student["logits"], labels(0, 1, 3, 255), old=2)
-    assert float(supervised) == pytest.approx(-(2 * log(0.3) + log(0.4)) / 3)
+    assert float(supervised) == pytest.approx(-(2 * log(0.3) + log(0.4)) / 4)  # Void counts in the mean.
     distilled = named("mib")(student, logits(*[[1, 3]] * 4), labels(0, 1, 3, 255))
     assert float(distilled) == pytest.approx(-(log(0.8) / 4 + 3 * log(0.2) / 4) / 2)

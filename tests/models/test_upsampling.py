@@ -13,7 +13,7 @@ from tests.helpers import random_batch, relative_error, tiny_model
 SIDES = st.integers(1, 40)
 
 
-@pytest.mark.parametrize("rule", ["original", "aligned"])
+@pytest.mark.parametrize("rule", ["original", "aligned", "half_pixel"])
 @given(SIDES, SIDES)
 def test_transposed_is_the_gradient_of_the_upsampling(rule, height, width):
     upsampling, labels = Upsampling(rule, 4), np.random.default_rng(0).choice([0, 1, 2, 255], (height, width))

@@ -7,7 +7,7 @@ import pytest
 
 import kd_incremental as kd
 from kd_incremental.experiment import design
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 from kd_incremental.training.folder import RunFolder
 from tests.release.record import RECORDED, flags_of, parameters_of, resolve
 

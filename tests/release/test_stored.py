@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from kd_incremental import report, reproduce, train
+from kd_incremental.distillation.loss import cross_entropy
+from kd_incremental.methods.later import mib
 from tests.helpers import relative_error, weights_of, write_folder
 from tests.release.record import DEMO, EXPERIMENT, INTERRUPTED, LOSSES, QUICK, RECORDED, SAMPLE
 
@@ -34,7 +36,9 @@ def assert_recorded(name, first, last):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_each_loss_ends_with_the_releases_weights(loss):
+def test_each_loss_ends_with_the_releases_weights(loss, monkeypatch):
+    # The release divided MiB's cross-entropy by the labelled pixels, unlike its authors. Nothing else has changed.
+    monkeypatch.setattr(mib, "cross_entropy_over_all", cross_entropy)
     assert train.main([*QUICK, "--scenario=2-1", f"--loss={loss}", "--output_dir=run"]) == 0
     assert_recorded(loss, "run/step_0", "run/step_1")
 

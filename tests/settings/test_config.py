@@ -2,7 +2,7 @@ import pytest
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.distillation.optimizer import polynomial_decay
-from kd_incremental.settings.config import make_config
+from kd_incremental.settings.completion import make_config
 
 
 def test_the_paper_preset_has_the_papers_schedule():

@@ -8,7 +8,7 @@ import numpy as np
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.lazy import tf
-from kd_incremental.distillation.loss import Features, Loss, cross_entropy
+from kd_incremental.distillation.loss import Features, Loss, cross_entropy_over_all
 from kd_incremental.methods.base import Method, Settings
 from kd_incremental.models.head import start_from_background
 
@@ -21,7 +21,7 @@ def unbiased_cross_entropy(
     merged = tf.concat([tf.reduce_logsumexp(known, axis=-1, keepdims=True), new], axis=-1)
     labelled = labels != VOID
     targets = tf.maximum(labels - (old - 1), 0)
-    return cross_entropy(merged, tf.where(labelled, targets, VOID), weights)
+    return cross_entropy_over_all(merged, tf.where(labelled, targets, VOID), weights)
 
 
 class MiBLoss(Loss):

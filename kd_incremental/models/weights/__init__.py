@@ -39,6 +39,10 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
 
 
 def _missing(path: Path) -> str:
+    if path.name == "resnet101.safetensors":
+        return (
+            f"{path} is missing. It holds torchvision's ImageNet weights; checkpoints/README.md says how to write it."
+        )
     if path.name != Path(COCO_CHECKPOINT).name:
         return f"--pretrained={path} is not a file. Give a weights file, 'imagenet' or 'none'."
     return (

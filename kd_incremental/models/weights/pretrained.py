@@ -26,7 +26,7 @@ class Pretrained:
             digest.update(self.tensors[name].tobytes())
         return digest.hexdigest()[:16]
 
-    def load_into(self, encoder: Encoder) -> None:
+    def load_into(self, encoder: Encoder, fixed_norms: bool = True) -> None:
         """Fills every variable of the encoder and uses every tensor, or changes nothing."""
         variables = {
             name: variable
@@ -41,7 +41,8 @@ class Pretrained:
             )
         for name, variable in variables.items():
             variable.assign(self.tensors[name].astype(np.float32))
-        encoder.adapt_pretrained()
+        if fixed_norms:
+            encoder.adapt_to_fixed_norms()
 
 
 def tensor_fault(tensors: dict[str, np.ndarray], name: str, shape: tuple[int, ...]) -> str | None:

@@ -1,0 +1,12 @@
+"""MiB, PLOP, DKD and STAR on VOC2012 19-1, disjoint.
+
+    make disjoint-19-1 DATA_DIR=...
+
+Published mIoU: 67.4 with MiB, 76.38 with STAR.
+"""
+
+from kd_incremental.experiment.design import DKD, MIB, PLOP, STAR, Setup
+from kd_incremental.experiment.tables import final_scores
+
+SETUP = Setup("voc", "19-1", protocol="disjoint", defaults={"preset": "later"})
+TABLES = [final_scores("disjoint_19_1", SETUP, (MIB, PLOP, DKD, STAR), objects_only=[MIB])]

@@ -1,0 +1,156 @@
+"""From the flags that a user gave to a whole, checked config."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.core.scenario import parse_scenario
+from kd_incremental.methods import METHODS, SETTINGS
+from kd_incremental.settings.config import CHOICES, DEFAULT_SCENARIO, DEFAULTS, LOSSES, Config
+from kd_incremental.settings.presets import PRESET_OF_BACKBONE, PRESETS
+
+
+def make_config(read_base: bool = True, **given: Any) -> Config:
+    """Completes the settings that a user chose. Raises InputError about one that cannot work.
+
+    A `base` model decides the architecture, unless `read_base` is off because it is not trained yet.
+    """
+    for name, choices in CHOICES.items():
+        if given.get(name, choices[0]) not in choices:
+            raise InputError(f"--{name}={given[name]} is not one of {', '.join(choices)}.")
+    dataset = given.get("dataset", "shapes")
+    from_base = _settings_of_base(given) if given.get("base") and read_base else {}
+    preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
+    scenario = given.get("scenario", None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset])
+    losses = _losses(given.get("loss", ("cls_t",)))
+    defaults = {
+        "scenario": scenario,
+        **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario, dataset),
+    }
+    if "steps_per_class" in given or "epochs" in given:
+        defaults |= {"epochs": None, "incremental_epochs": None}
+    values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
+    values["lambda_d"] = _lambdas(values)
+    values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
+    for name in losses:
+        values |= {key: given.get(key, value) for key, value in METHODS[name].requires.items()}
+    if from_base and values["decoder"] != from_base["decoder"]:
+        raise InputError(
+            f"--loss={losses[0]} needs --decoder={values['decoder']}, and --base has {from_base['decoder']}."
+        )
+    if values.get("decoder") == "v3":
+        values.setdefault("batch_norm", "train")
+        values["aspp_rates"] = values["aspp_rates"][:3]
+    if values.get("base") and scenario == "joint" and not all(METHODS[name].takes_updates for name in losses):
+        values["scenario"] = None  # One pass over all the data.
+    if values["backbone"] == "tiny" and "pretrained" not in given:
+        values["pretrained"] = "none"
+    for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
+        if values.get(name) and values[name] not in ("none", "imagenet"):
+            values[name] = os.path.abspath(values[name])
+    config = Config(**values)
+    _check(config)
+    return _without_unused(config)
+
+
+def _without_unused(config: Config) -> Config:
+    """Fixes the settings that a run never reads, so that equal runs have equal configs."""
+    if config.scenario == "joint" or config.only_step_0:
+        config = dataclasses.replace(config, incremental_epochs=None)
+        acting = tuple(method.name for method in config.methods if method.acts_in_first_step)
+        weights = tuple(METHODS[name].weight for name in acting)
+        config = dataclasses.replace(
+            config, loss=acting, lambda_d=weights, freeze="none", incremental_lr=config.base_lr
+        )
+    if not config.takes_updates:
+        config = dataclasses.replace(
+            config, lambda_d=(1.0,) * len(config.loss), freeze="none", incremental_lr=config.base_lr
+        )
+    read = {setting.name for method in config.methods for setting in method.settings}
+    kept = {name: value if name in read else DEFAULTS[name] for name, value in config.method_settings.items()}
+    return dataclasses.replace(config, method_settings=kept)
+
+
+def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
+    path = find_model(given["base"])
+    spec = read_spec(path)
+    for name in ("backbone", "decoder"):
+        if given.get(name, getattr(spec, name)) != getattr(spec, name):
+            raise InputError(f"--{name}={given[name]} differs from {getattr(spec, name)} in {path}; leave it out.")
+    return {
+        "base": os.path.abspath(path),
+        "preset": PRESET_OF_BACKBONE[spec.backbone],
+        "backbone": spec.backbone,
+        "output_stride": spec.output_stride,
+        "decoder": spec.decoder,
+        "aspp_rates": spec.aspp_rates,
+        "working_size": given.get("working_size", spec.working_size),
+        "upsampling": given.get("upsampling", spec.upsampling),
+        "pretrained": "none",
+    }
+
+
+def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
+    flag = f"--loss={','.join(names)}"
+    if not names or set(names) - set(LOSSES):
+        raise InputError(f"{flag} is not known. Choose from {', '.join(LOSSES)}; commas combine them.")
+    if len(set(names)) < len(names) or ("none" in names and len(names) > 1):
+        raise InputError(f"{flag}: name each loss once, and 'none' only alone.")
+    if alone := [name for name in names if name != "none" and METHODS[name].stands_alone and len(names) > 1]:
+        raise InputError(f"{flag}: {alone[0]} is a whole method, and does not combine with others.")
+    return () if "none" in names else tuple(names)
+
+
+def _lambdas(values: dict[str, Any]) -> tuple[float, ...]:
+    losses, given = values["loss"], values.get("lambda_d")
+    if given is None:
+        preset, freeze = PRESETS[values["preset"]], values.get("freeze", "none")
+        return tuple(preset.lambda_for(loss, freeze, values["scenario"]) for loss in losses)
+    if losses and len(given) not in (1, len(losses)):
+        raise InputError(f"--lambda_d has {len(given)} values for {len(losses)} losses; give one, or one each.")
+    return tuple(float(given[i % len(given)]) for i in range(len(losses)))
+
+
+def _check(config: Config) -> None:
+    if config.scenario is not None:
+        parse_scenario(config.scenario)
+    least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
+    least |= {"steps_per_class": int(config.takes_updates), "working_size": 17, "epochs": 1, "incremental_epochs": 1}
+    for name, bound in least.items():
+        if getattr(config, name) is not None and getattr(config, name) < bound:
+            raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
+    for name in ("object_crops", "warmup"):
+        if not 0 <= getattr(config, name) <= 1:
+            raise InputError(f"--{name}={getattr(config, name)} must be a share, from 0 to 1.")
+    for name, recipe in (("object_crops", "paper"), ("warmup", "later"), ("decoder_lr_factor", "later")):
+        if getattr(config, name) != DEFAULTS[name] and config.recipe != recipe:
+            raise InputError(f"--{name} needs --recipe={recipe}.")
+    if config.batch_norm == "train" and config.decoder == "v3" and config.batch_size == 1:
+        raise InputError(
+            "DeepLab-v3 normalises each image's mean feature by the batch, so --batch_size=1 cannot train it."
+        )
+    for name in ("base_lr", "incremental_lr", "decoder_lr_factor"):
+        if not 0 < getattr(config, name) < math.inf:
+            raise InputError(f"--{name}={getattr(config, name)} must be a positive number.")
+    if not all(0 <= weight < math.inf for weight in config.lambda_d):
+        raise InputError(f"--lambda_d={config.lambda_d} must be zero or more.")
+    for name, value in config.method_settings.items():
+        SETTINGS[name].check(value)
+    for method in config.methods:
+        if config.batch_size < method.least_batch:
+            raise InputError(
+                f"--loss={method.name} compares the images of a batch, so --batch_size={config.batch_size} gives it "
+                f"nothing; use {method.least_batch} or more."
+            )
+        if config.decoder not in method.decoders:
+            raise InputError(
+                f"--loss={method.name} has no meaning on --decoder={config.decoder}; it needs {method.decoders[0]}."
+            )
+        for name, value in method.requires.items():
+            if getattr(config, name) != value:
+                raise InputError(f"--loss={method.name} needs --{name}={value}, and has {getattr(config, name)}.")
+    if config.base and config.scenario == "joint":
+        raise InputError("--scenario=joint has only step 0, which --base skips; leave one of them out.")
