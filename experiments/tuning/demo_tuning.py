@@ -2,7 +2,7 @@
 
     make demo-tuning
 
-About 12 minutes on two CPU cores; docs/results.md says how the values were chosen.
+About 12 minutes on two CPU cores; README.md beside this file says how the values were chosen.
 """
 
 from typing import Any

@@ -2,7 +2,7 @@
 
     make msrc-background-tuning DATA_DIR=... FLAGS=--pretrained=...
 
-About 14 minutes on two CPU cores; docs/results.md has the scores.
+About 14 minutes on two CPU cores; README.md beside this file has the scores.
 """
 
 from kd_incremental.experiment.design import DEC, EF_CLS_T, FINE_TUNING, MIB, Setup

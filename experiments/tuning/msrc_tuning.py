@@ -2,7 +2,7 @@
 
     make msrc-tuning DATA_DIR=... FLAGS=--pretrained=...
 
-About 30 minutes on two CPU cores; docs/results.md has the scores. No test image is scored.
+About 30 minutes on two CPU cores; README.md beside this file has the scores. No test image is scored.
 """
 
 from typing import Any

@@ -3,7 +3,7 @@
     python experiments/tuning/search_ridge.py RUN
 
 RUN is a step 0 that was trained with --holdout. All of the data's classes are counted once under its encoder, and
-each setting is then solved and scored. About a minute; docs/ridge.md has the scores.
+each setting is then solved and scored. About a minute; README.md beside it has the scores.
 """
 
 import sys

@@ -42,7 +42,9 @@ class ModelSpec:
     """Larger images are shrunk to this longer side before the model sees them."""
     decoder: str = "v2"
     rule: str = "softmax"
-    """From the classifier to a class. With `sigmoid` the background's logit is 0, whatever channel 0 says."""
+    """From the classifier to a class. Under any other rule the background's logit is 0, whatever channel 0 says."""
+    batch_statistics: bool = False
+    """Whether the encoder's norms were trained on batches, and have not been adapted to being fixed since."""
 
     @property
     def encoding(self) -> tuple[object, ...]:

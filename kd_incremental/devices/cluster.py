@@ -13,6 +13,9 @@ from kd_incremental.devices.gpu_help import why_no_gpu
 
 log = logging.getLogger(__name__)
 
+# In 2.19, every all_reduce registers a gradient that keeps its graph alive. In 2.22 it does not.
+FREES_GRAPHS = tuple(map(int, tf.__version__.split(".")[:2])) >= (2, 22)
+
 
 class Cluster:
     """Worker 0 is the chief, and the only one that writes."""
@@ -21,6 +24,8 @@ class Cluster:
         self.strategy, self.description, self.rank, self.workers = strategy, description, rank, workers
         self.is_chief = rank == 0
         self.replicas = strategy.num_replicas_in_sync
+        if self.replicas > 1 and not FREES_GRAPHS:
+            log.warning("On several devices, TensorFlow before 2.22 may keep each finished step in memory. Upgrade it.")
 
     def total(self, counts: np.ndarray) -> np.ndarray:
         """The sum of one array from each worker. Every worker must call it."""

@@ -6,7 +6,6 @@ import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
@@ -84,18 +83,18 @@ class Checkup:
             with training_scope(config, cluster, planned):
                 teacher = teacher or (load_model(config.base) if config.base else None)
                 student = make_student(config, plan, planned, teacher, self._pretrained)
-            few = planned.train.take(np.arange(min(len(planned.train), 4 * config.batch_size)))
-            short = dataclasses.replace(planned, updates=_TIMED_UPDATES + 1, train=few)
+            short = dataclasses.replace(planned, updates=_TIMED_UPDATES + 1)
             paces.append(_pace(Lesson(config, short, student, teacher, cluster, RunFolder(config.folder), previous)))
             teacher = student
         if not paces:
             raise _SkippedError("This run takes no updates.")
         total = sum(planned.updates * paces[-1 if place else 0] for place, planned in enumerate(plan.steps))
+        untimed = " or a teacher" * (len(timed) < len(plan.steps[:2]) and not config.base)
         gpus = tf.config.list_logical_devices("GPU")
         peaks = [f"{tf.config.experimental.get_memory_info(gpu.name)['peak'] / 1e9:.1f} GB on a GPU" for gpu in gpus]
         return (
             f"{' and then '.join(f'{pace:.3g} s' for pace in paces)} an update, so {duration(total)} for this run's "
-            f"{sum(planned.updates for planned in plan.steps)} updates, without scoring. "
+            f"{sum(planned.updates for planned in plan.steps)} updates, without scoring{untimed}. "
             f"Peak memory: {', '.join([f'{peak_memory():.1f} GB', *peaks])}."
         )
 

@@ -47,6 +47,7 @@ class Method:
     requires: Settings = MappingProxyType({})
     """Other flags' values that it works only with. They become its defaults."""
     needs_background = False
+    """Such a method takes every old label for "not new", so it also needs a new class in each step."""
     least_batch = 1
     stands_alone = False
     """Whether it refuses to be combined with other losses."""

@@ -41,6 +41,8 @@ class Images(Protocol):
 
     def __len__(self) -> int: ...
 
+    def shows(self, name: str) -> bool: ...
+
     @property
     def hidden(self) -> list[int] | None:
         """The old channels whose objects may be labelled background. None if every object has its own label."""

@@ -74,7 +74,7 @@ class DeepLab(Segmenter):
         """Completes the features from the encoder's, which may be another model's."""
         decoded = self.aspp.features(encoded["block5"], training)
         small = decoded["small_logits"]
-        if self.spec.rule == "sigmoid":  # So the argmax is the background wherever no sigmoid is above a half.
+        if self.spec.rule != "softmax":  # So the argmax is the background wherever no sigmoid is above a half.
             small *= tf.one_hot(0, len(self.spec.channels), 0.0, 1.0)
         logits = self.upsampling(small, tf.shape(images)[1:3])
         blocks = {name: encoded[name] for name in (*BLOCKS, *STAGES) if name in encoded}
@@ -92,7 +92,7 @@ class DeepLab(Segmenter):
             conv.set_weights(old.get_weights())
         model.aspp.randomize(rng, model.encoder.decoder_gain)
         kernel, bias, old_kernel, old_bias = (v.numpy() for m in (model, self) for v in (m.aspp.kernel, m.aspp.bias))
-        if (self.spec.rule, spec.rule) == ("sigmoid", "softmax"):
+        if self.spec.rule != spec.rule == "softmax":
             old_kernel[..., 0] = old_bias[..., 0] = 0  # The same logits, under the other rule.
         known = names_of(self.spec.channels)
         for channel, name in enumerate(names_of(spec.channels)):

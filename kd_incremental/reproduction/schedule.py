@@ -34,7 +34,7 @@ class Schedule:
         self._configs = configs
         self._runs, self._steps = functools.cache(configs.of), functools.cache(configs.steps)
         self._jobs: dict[Path, Job] = {}
-        self.manifests = {file.stem: self._read(file) for file in files}
+        self.manifests = {file.stem: self._read(_found(file)) for file in files}
 
     def jobs(self, methods: Sequence[str] | None = None) -> list[Job]:
         """All of them, or those of `methods` and the M_0 that they need."""
@@ -113,6 +113,12 @@ class Schedule:
             "joint": self._folders(setup, JOINT)[0] if JOINT in methods else None,
             "methods": {m.label: self._folders(setup, m) for m in methods if m not in (BASE, JOINT)},
         }
+
+
+def _found(file: Path) -> Path:
+    """Version 0.1.0 had these experiments beside the paper's, and commands that name them there still work."""
+    moved = (file.parent / folder / file.name for folder in ("extra", "tuning"))
+    return file if file.exists() else next(filter(Path.is_file, moved), file)
 
 
 def _is_fine_tuning(row: dict[str, Cell]) -> bool:

@@ -47,8 +47,9 @@ class Configs:
         if run_seeds and (seeds or "seed" in given):
             raise InputError("--run_seeds sets every seed of a run; leave out --seeds and --seed.")
         self._given, self._runs, self.whole_runs = given, output_dir.resolve() / "runs", bool(run_seeds)
-        self._first_seeds = tuple(dict.fromkeys(run_seeds)) or (given.get("seed", 0),)
-        self._seeds = tuple(dict.fromkeys(seeds)) or self._first_seeds
+        # Without --run_seeds, a setup's own seed decides its step 0.
+        self._first_seeds = [{"seed": seed} for seed in dict.fromkeys(run_seeds)] or [{}]
+        self._seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
         tiny = given.get("backbone", given.get("preset")) == "tiny"  # There are no weights for it.
         self._imagenet = imagenet or ("none" if tiny or given.get("pretrained") == "none" else "imagenet")
 
@@ -56,13 +57,13 @@ class Configs:
         """One for each seed. Unless whole runs vary, there is only one M_0 and one joint model."""
         if method == JOINT:
             changes = {"scenario": "joint", "order": "default", "protocol": "sequential"}
-            return [self._make(setup, FINE_TUNING, seed=seed, **changes) for seed in self._first_seeds]
+            return [self._make(setup, FINE_TUNING, **seed, **changes) for seed in self._first_seeds]
         if method == first_step_of(method):
             # Step 0 depends neither on the size of later steps nor on how they are labelled.
             method = FINE_TUNING if method == BASE else method
             protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
             changes = {"scenario": f"{setup.scenario.split('-')[0]}-1", "protocol": protocol}
-            return [self._make(setup, method, seed=seed, only_step_0=True, **changes) for seed in self._first_seeds]
+            return [self._make(setup, method, only_step_0=True, **seed, **changes) for seed in self._first_seeds]
         bases = itertools.cycle(
             str(base.folder / "step_0" / MODEL_FILE) for base in self.of(setup, first_step_of(method))
         )

@@ -42,7 +42,11 @@ class Preset:
         return self.tuned.get(method, {}) | self.by_scenario.get(scenario, {}).get(method, {})
 
 
-_MIB_15_1: ByMethod = {("mib", freeze): {"lambda_d": 100.0} for freeze in ("none", "encoder")}  # As in Cermelli et al.
+def _frozen_or_not(**by_loss: dict[str, Any]) -> ByMethod:
+    return {(loss, freeze): values for loss, values in by_loss.items() for freeze in ("none", "encoder")}
+
+
+_MIB_15_1 = _frozen_or_not(mib={"lambda_d": 100.0})  # As in Cermelli et al.
 
 PRESETS = {
     "paper": Preset(
@@ -138,8 +142,8 @@ PRESETS["later"] = Preset(
     | {"recipe": "later", "crop_size": 512, "batch_size": 24, "epochs": 30, "base_lr": 1e-2, "incremental_lr": 1e-3}
     | {"eval_images": "learned", "eval_later": "background", "eval_crop": 512},
     {},
-    {("dkd", "none"): _SIGMOIDS | {"batch_size": 32}, ("star", "none"): _SIGMOIDS},
-    by_scenario={"10-1": {("plop", "none"): {"incremental_epochs": 10}}},
+    _frozen_or_not(dkd=_SIGMOIDS | {"batch_size": 32}, star=_SIGMOIDS),
+    by_scenario={"10-1": _frozen_or_not(plop={"incremental_epochs": 10})},
     by_dataset={
         "ade20k": {
             ("*", "none"): {"epochs": 60, "batch_size": 24, "eval_later": "void"},

@@ -38,6 +38,9 @@ class ImagePass:
     def __len__(self) -> int:
         return len(self.split)
 
+    def shows(self, name: str) -> bool:
+        return self.split.shows(name)
+
     def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
         cluster, step = self.cluster, self.checkpoint.parent.name
         total = read_arrays(self.checkpoint, "Delete it to start this pass again.") if self.checkpoint.exists() else {}

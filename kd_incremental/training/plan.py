@@ -43,6 +43,8 @@ def make_plan(config: Config) -> Plan:
     by_name = {item.name: item for item in data.classes}
     classes = extend(known, [by_name[name] for name in steps[-1].seen[len(known) :]])
     _check_background(config, classes[0].name)
+    if not steps[0].new and (unfit := [method.name for method in config.methods if method.needs_background]):
+        raise InputError(f"--loss={unfit[0]} learns only new classes, and this data has none. Use ridge or cls_t.")
     planned = [_plan_step(step, data, config) for step in (steps[:1] if config.only_step_0 else steps)]
     if known and config.scenario:
         _check_protocol(str(config.base), config.protocol)

@@ -29,6 +29,7 @@ def make_student(
         rule=config.methods[0].rule if config.methods else "softmax",
         protocol=config.protocol,
         working_size=config.working_size,
+        batch_statistics=config.batch_norm == "train",
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
         step_sizes=(len(step.new),),
         train_images=len(planned.train),
@@ -43,16 +44,20 @@ def make_student(
         return student
     # A base model is this run's M_0, whatever steps it came from.
     earlier = teacher.spec.step_sizes if step.index > 1 else (teacher.num_classes,)
-    spec = dataclasses.replace(spec, step_sizes=(*earlier, len(step.new)))
-    student = teacher.successor(spec, rng, [method.start_new_classes for method in config.methods if step.new])
-    freeze(student, config.freeze)
     frozen = any(method.freezes_norms for method in config.methods)
-    _set_norms(student, config.batch_norm == "train" and not frozen)
-    if frozen:
-        if config.freeze == "none":
-            student.encoder.adapt_to_fixed_norms()
-        for conv in student.convs:
-            conv.gamma.trainable = conv.beta.trainable = False
+    by_the_batch, moves = (
+        config.batch_norm == "train" and not frozen,
+        bool(planned.updates) and config.freeze != "encoder",
+    )
+    from_batches = by_the_batch if moves else teacher.spec.batch_statistics
+    spec = dataclasses.replace(spec, step_sizes=(*earlier, len(step.new)), batch_statistics=from_batches)
+    student = teacher.successor(spec, rng, [method.start_new_classes for method in config.methods])
+    if teacher.spec.batch_statistics and not from_batches:
+        student.encoder.adapt_to_fixed_norms()
+    freeze(student, config.freeze)
+    _set_norms(student, by_the_batch)
+    for conv in student.convs if frozen else ():
+        conv.gamma.trainable = conv.beta.trainable = False
     return student
 
 

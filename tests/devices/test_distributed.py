@@ -10,7 +10,7 @@ import pytest
 
 from kd_incremental import train
 from kd_incremental.core.errors import InputError
-from kd_incremental.devices.cluster import Cluster, connect
+from kd_incremental.devices.cluster import FREES_GRAPHS, Cluster, connect
 from tests.helpers import LATER, finish, metrics_of, quick_flags, relative_error, start_python, weights_of, write_folder
 
 METHODS = {
@@ -78,7 +78,7 @@ def live_graphs(out):
 def test_two_devices_and_no_step_stays_in_memory(data, single, tmp_path):
     out, err = finish(start_python("-c", RUNS, 2, json.dumps([flags(data, tmp_path, method) for method in METHODS])))
     assert "Training on 2 CPU devices" in err
-    assert live_graphs(out) == {0}
+    assert live_graphs(out) == {0} if FREES_GRAPHS else "may keep each finished step" in err
     for method in METHODS:
         assert_same(tmp_path / method, single / method)
 
@@ -105,7 +105,7 @@ def test_two_workers_also_after_one_is_killed_or_stopped(data, single, tmp_path)
         for worker in workers:
             worker.kill()
     assert all("on 2 workers" in err and "Resuming after update" in err for _, err in outputs)
-    assert live_graphs(outputs[-1][0]) == {0}
+    assert live_graphs(outputs[-1][0]) == {0} or not FREES_GRAPHS
     assert len(list((tmp_path / "cls_t/tensorboard/step_1").iterdir())) == 1
     for method in ("cls_t", "spkd_avg", "ridge"):
         assert_same(tmp_path / method, single / method)

@@ -80,9 +80,10 @@ def test_a_base_must_be_the_methods_own_and_ridge_takes_any(data, runs, tmp_path
     def flags(base, loss):
         return quick_flags(data, tmp_path / loss, **LATER, loss=loss, base=base)
 
-    assert "There is no memory" in refusal(train, flags(runs / "dkd/step_0", "star"), capsys)
-    mixed = shutil.copytree(runs / "dkd/step_0", tmp_path / "mixed")
-    shutil.copy(runs / "star/step_0/star.npz", mixed)
+    assert "a first step of its own" in refusal(train, flags(runs / "star/step_0", "dkd"), capsys)
+    mixed = shutil.copytree(runs / "star/step_0", tmp_path / "mixed", ignore=shutil.ignore_patterns("star.npz"))
+    assert "There is no memory" in refusal(train, flags(mixed, "star"), capsys)
+    shutil.copy(runs / "star/step_1/star.npz", mixed)
     assert "memory of another model" in refusal(train, flags(mixed, "star"), capsys)
     assert "needs --decoder=v3" in refusal(train, flags(ROOT / "tests/fixtures/format_1/step_0", "dkd"), capsys)
     assert "no meaning on --decoder=v3" in refusal(train, flags(mixed, "dec"), capsys)
@@ -138,6 +139,7 @@ def test_the_preset_has_each_programs_recipe():
 
     assert recipe("mib") == (30, 30, 24, 0.01, 0.001, 1, 0, 10)
     assert recipe("plop", scenario="10-1") == (30, 10, 24, 0.01, 0.001, 1, 0, 1)
+    assert make_config(preset="later", dataset="voc", loss=("dkd",), freeze="encoder").epochs == 60
     assert recipe("dkd") == (60, 60, 32, 0.001, 0.0001, 10, 0, 5)
     assert recipe("dkd", "ade20k") == recipe("star", "ade20k") == (100, 100, 24, 0.0025, 0.00025, 10, 0.2, 5)
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 import signal
@@ -11,6 +12,7 @@ import kd_incremental as kd
 from kd_incremental import evaluate, train
 from kd_incremental.core import tiles
 from kd_incremental.methods.later import ridge
+from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.keras_file import save_model
 from kd_incremental.training import passes
 from tests.helpers import (
@@ -175,6 +177,19 @@ def test_a_released_model_gets_its_sums_from_its_old_data(tmp_path, capsys):
     message = refusal(train, flags(new, tmp_path / "run", scenario=None, base=released), capsys)
     assert all(part in message for part in ("ridge.npz", "old training data", "--loss=mib"))
     assert not (tmp_path / "run").exists()
+    cats = write_folder(tmp_path / "cats", values=[1])
+    assert "does not show: dog, bird" in refusal(
+        train, flags(cats, tmp_path / "run", scenario=None, base=released), capsys
+    )
+    with pytest.raises(kd.InputError, match="does not show: cat, bird"):
+        kd.fit_ridge(released, examples(1), output_dir=tmp_path / "run")
+    for loss in ("mib", "dkd"):
+        base = tmp_path / loss
+        save_model(DeepLab(dataclasses.replace(tiny_model().spec, decoder="v3")), base / "model.keras")
+        again = quick_flags(
+            write_folder(base / "data", ("background", "cat")), base / "run", scenario=None, base=base, loss=loss
+        )
+        assert "learns only new classes" in refusal(train, again, capsys)
     assert train.main(flags(write_folder(tmp_path / "old"), tmp_path / "sums", scenario=None, base=released)) == 0
     assert metrics_of(tmp_path / "sums/step_1")["miou"] > 85
     assert train.main(flags(new, tmp_path / "run", scenario=None, base=tmp_path / "sums/step_1")) == 0

@@ -7,8 +7,11 @@ import pytest
 
 import kd_incremental as kd
 from kd_incremental.experiment import design
+from kd_incremental.reproduction.schedule import Schedule
+from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.folder import RunFolder
+from tests.helpers import ROOT
 from tests.release.record import RECORDED, flags_of, parameters_of, resolve
 
 OFFERED = json.loads((RECORDED / "offered.json").read_text())
@@ -52,3 +55,13 @@ def test_the_same_flags_give_the_same_settings_and_folder(tmp_path):
         now = folder.read_config()["settings"] | {"pretrained": Path(config.pretrained).name}
         released = entries[0][2] | differences
         assert (config.name, {key: now[key] for key in released}) == (name, released)
+
+
+def test_experiments_are_found_where_they_were_and_keep_their_own_seed(tmp_path):
+    assert "demo" in Schedule([ROOT / "experiments/demo.py"], Configs({}, tmp_path)).manifests
+    setup = design.Setup("shapes", "4-2", settings={"seed": 3})
+    assert [Configs({}, tmp_path).of(setup, row)[0].seed for row in (design.BASE, design.JOINT, design.CLS)] == [
+        3,
+        3,
+        0,
+    ]

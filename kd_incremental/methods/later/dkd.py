@@ -72,11 +72,11 @@ class Dkd(Method):
     )
     requires = MappingProxyType({"decoder": "v3", "head": "grow"})
     first_step = MappingProxyType({"loss": ("dkd",)})
-    rule = "sigmoid"
+    rule = "sigmoid with auxiliary"
     needs_background = stands_alone = acts_in_first_step = freezes_norms = decays_only_new_classifier = True
 
     def check(self, lesson: Lesson) -> None:
-        check_sigmoid_step(lesson, self.name)
+        check_sigmoid_step(lesson, self)
 
     def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
         old, gamma = max(len(lesson.step.old), 1), lesson.settings["dkd_gamma"][lesson.teacher is not None]

@@ -7,6 +7,7 @@ import math
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.lazy import tf
 from kd_incremental.distillation.loss import Features, Supervision
+from kd_incremental.methods.base import Method
 from kd_incremental.methods.lesson import Lesson
 
 CLASSIFIER = ("decoded", "kernel", "bias")
@@ -51,8 +52,8 @@ class NewClassSigmoids(Supervision):
         return binary_cross_entropy(logits, tf.one_hot(labels - self.old, logits.shape[-1]), self.gamma)
 
 
-def check_sigmoid_step(lesson: Lesson, method: str) -> None:
-    if lesson.teacher and lesson.teacher.spec.rule != "sigmoid":
-        raise InputError(f"--loss={method} has a first step of its own, and --base was not trained that way.")
+def check_sigmoid_step(lesson: Lesson, method: Method) -> None:
+    if lesson.teacher and lesson.teacher.spec.rule != method.rule:
+        raise InputError(f"--loss={method.name} has a first step of its own, and --base was not trained that way.")
     if not set(lesson.step.new) - set(lesson.step.seen[:1]):
-        raise InputError(f"--loss={method} learns only new object classes, and step {lesson.step.index} has none.")
+        raise InputError(f"--loss={method.name} learns only new object classes, and step {lesson.step.index} has none.")

@@ -7,6 +7,7 @@ images, and a later step adds to them. docs/ridge.md gives the reasons for the c
 
 from __future__ import annotations
 
+import logging
 import dataclasses
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,6 +29,8 @@ from kd_incremental.methods.lesson import Example, Handed, Images, Lesson
 
 if TYPE_CHECKING:
     from kd_incremental.models.deeplab import DeepLab
+
+log = logging.getLogger(__name__)
 
 PENALTY = 0.03
 """lambda, as a share of G's mean diagonal."""
@@ -127,7 +130,7 @@ class Counter:
         has_background = is_background(model.class_names[0])
         self._hidden = list(hidden or ()) if has_background else []
         self._view = LinearView(model, teacher if self._hidden else None)
-        self._counted = set(sums.images.tolist()) if has_background and hidden is not None else set()
+        self.counted = set(sums.images.tolist()) if has_background and hidden is not None else set()
         self._old, self._classes, self._width = sums.cross.shape[1], model.num_classes, model.linear_width
 
     def measure(self, examples: Iterable[Example], count: int) -> Arrays:
@@ -157,7 +160,7 @@ class Counter:
         place, image, labels = example
         digest = hashlib.sha256(repr(image.shape).encode() + image.tobytes() + (labels == VOID).tobytes())
         fingerprint = int.from_bytes(digest.digest()[:7])
-        parts = self._parts(image, labels, fingerprint in self._counted)
+        parts = self._parts(image, labels, fingerprint in self.counted)
         # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.
         return place, fingerprint, list(parts) if len(tiles_of(labels.shape)) == 1 else parts
 
@@ -184,7 +187,10 @@ class Counter:
 
 def _with_images(sums: Sums, lesson: Lesson, images: Images) -> Sums:
     counter = Counter(lesson.student, lesson.teacher, sums, images.hidden)
-    return sums.plus(images.total(lambda examples: counter.measure(examples, len(images))))
+    more = images.total(lambda examples: counter.measure(examples, len(images)))
+    if again := np.isin(more["images"], list(counter.counted)).sum():
+        log.info("%d images were counted before. Only their new classes are taken, out of the background.", again)
+    return sums.plus(more)
 
 
 def _no_sums(file: Path) -> InputError:
@@ -193,6 +199,14 @@ def _no_sums(file: Path) -> InputError:
         "old training data: run train with the same --base and --loss=ridge on that data, and use the result as "
         "--base. If that data is gone, --loss=cls_t --freeze=encoder and --loss=mib need no sums."
     )
+
+
+def _require_every_class(file: Path, names: Sequence[str], shown: Sequence[bool]) -> None:
+    if absent := [name for name, there in zip(names, shown, strict=True) if not there and not is_background(name)]:
+        raise InputError(
+            f"There are no sums at {file}, so they would start from this data, and the model would forget what it "
+            f"does not show: {', '.join(absent)}. Give the old training data of all its classes first."
+        )
 
 
 class Ridge(Method):
@@ -228,6 +242,9 @@ class Ridge(Method):
             return Sums.read(handed, lesson.teacher)
         if lesson.step.new and lesson.base_images is None:
             raise _no_sums(handed.file)
+        # The data that it was trained on may itself have lacked a class.
+        if lesson.base_images is None and len(lesson.images) != lesson.teacher.spec.train_images:
+            _require_every_class(handed.file, lesson.step.old, [*map(lesson.images.shows, lesson.step.old)])
         return None
 
     def _sums(self, lesson: Lesson) -> Sums:
@@ -256,7 +273,8 @@ def fit_ridge(
             count through the model's `class_names` and then `new_classes`, with 255 for void.
         new_classes: The names of the classes to add.
         output_dir: A new folder for the model and its sums. It is the next round's `base`.
-        unlabelled: The old classes whose objects may be labelled background in these images. By default, all.
+        unlabelled: The old classes whose objects may be labelled background in these images. By default all;
+            or, for a base without sums, none, and then every class must appear.
     """
     from kd_incremental.devices.precision import tensor_float_32
     from kd_incremental.models.keras_file import load_model, save_model
@@ -269,7 +287,8 @@ def fit_ridge(
         raise _no_sums(handed.file)
     sums = Sums.empty(teacher) if handed.arrays is None else Sums.read(handed, teacher)
     model = (teacher.grow(new_classes) if new_classes else teacher).aligned()
-    names = teacher.class_names[1:] if unlabelled is None else lookup(unlabelled, teacher.class_names, "unlabelled")
+    hidden = [] if handed.arrays is None else teacher.class_names[1:]
+    names = hidden if unlabelled is None else lookup(unlabelled, teacher.class_names, "unlabelled")
     counter = Counter(model, teacher, sums, [*map(teacher.class_names.index, names)])
     checked = (_checked(number, *example, model) for number, example in enumerate(examples))
     with tensor_float_32(False):
@@ -277,6 +296,8 @@ def fit_ridge(
             sums = sums.plus(counter.measure(part, len(part)))
     if sums.cross.shape[1] < model.num_classes or not sums.cross[-1].any():
         raise InputError("fit_ridge() got no labelled example.")
+    if handed.arrays is None and unlabelled is None:
+        _require_every_class(handed.file, model.class_names, [*sums.cross[-1] > 0])
     model.set_linear(solve(sums))
     write_arrays(Handed.file_beside(output / MODEL_FILE, Ridge.name), sums.stored(model))
     save_model(model, output / MODEL_FILE)

@@ -200,7 +200,7 @@ class Star(Method):
     needs_background = stands_alone = acts_in_first_step = freezes_norms = True
 
     def check(self, lesson: Lesson) -> None:
-        check_sigmoid_step(lesson, self.name)
+        check_sigmoid_step(lesson, self)
         if lesson.teacher:
             self._memory(lesson)
 
