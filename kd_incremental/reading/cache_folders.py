@@ -17,6 +17,8 @@ from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 
+# Raise it when a layout changes what it remembers.
+_INDEX_VERSION = 2
 _OURS = re.compile(r"[\w-]+-[0-9a-f]{16}|downloads")
 
 
@@ -77,7 +79,7 @@ class CacheFolder:
 
 def remembered(config: DataConfig, kind: str, files: Sequence[Path], compute: Callable[[], Any]) -> Any:
     """What `compute` made of `files` when they last changed. It must return what JSON can hold."""
-    folder = config.cache / f"{kind}-index-{short_digest([*map(stamp, files)])}"
+    folder = config.cache / f"{kind}-index-{short_digest([_INDEX_VERSION, *map(stamp, files)])}"
     stored = _read(folder / "index.json")
     if stored.get("digest") != short_digest(stored.get("value")):
         stored = {"value": compute()}

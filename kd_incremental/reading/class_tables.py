@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from kd_incremental.core.classes import VOID, Class, Color, voc_color
+from kd_incremental.core.classes import VOID, Class, Color, name_key, voc_color
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.lists import append_class, read_classes
 from kd_incremental.reading.text import MAX_TABLE_BYTES, read_lines, read_rows
@@ -17,7 +17,9 @@ _HEADINGS = {
     "b": r"b|blue",
     "color": r"(hex|rgb)? ?colou?r|hex|rgb",
 }
-_CVAT_LINE = re.compile(r"([^:]+?) *: *(\d{1,3}) *, *(\d{1,3}) *, *(\d{1,3}) *(?::[^:]*){0,2}")
+# A spreadsheet parts the line at its commas, and saves it with its own separator and quotes.
+_CVAT_LINE = re.compile(r"([^:]+?) *: *" + r'[",;\s]{1,5}'.join([r"(\d{1,3})(?:\.0+)?"] * 3) + r" *(?::[^:]*){0,2}")
+_NO_CLASS = re.compile(r'"?# ?label:|[",;\s]*$', re.IGNORECASE)
 _CAMVID_LINE = re.compile(r"(\d{1,3})\s+(\d{1,3})\s+(\d{1,3})\s+(\D.*)")
 
 
@@ -26,13 +28,15 @@ class ClassTable(NamedTuple):
     """Each `id` is the value that masks hold."""
     colored: bool = False
     file: Path | None = None
+    repeats: tuple[tuple[int, str], ...] = ()
+    """Further values of listed classes. Roboflow lists a labelled `background` beside its own."""
 
 
 def read_table(path: Path) -> ClassTable:
     """A CSV file, CVAT's `labelmap.txt`, CamVid's `R G B NAME` lines, or a `classes.txt`."""
     if path.suffix.lower() in (".csv", ".tsv"):
         return _read_csv(path)
-    lines = [(n, line) for n, line in read_lines(path, MAX_TABLE_BYTES) if not line.lower().startswith("#label:")]
+    lines = [(n, line) for n, line in read_lines(path, MAX_TABLE_BYTES) if not _NO_CLASS.match(line)]
     for pattern, name, color in ((_CVAT_LINE, 1, (2, 3, 4)), (_CAMVID_LINE, 4, (1, 2, 3))):
         matches = {number: pattern.fullmatch(line[:1000].strip('"')) for number, line in lines}
         if matches and all(matches.values()):
@@ -68,6 +72,7 @@ def _table(path: Path, rows: dict[int, dict[str, str]]) -> ClassTable:
     if not 1 <= len(rows) <= VOID:
         raise InputError(f"{path} lists {len(rows)} classes; it needs 1 to {VOID}.")
     classes: list[Class] = []
+    repeats: dict[int, str] = {}
     for number, row in rows.items():
         place, value = f"{path}, line {number}", re.fullmatch(r"(\d{1,5})(\.0+)?", row.get("value", str(len(classes))))
         if not value or not row["name"]:
@@ -77,8 +82,14 @@ def _table(path: Path, rows: dict[int, dict[str, str]]) -> ClassTable:
         color = parse_color(row["color"]) if "color" in row else voc_color(int(value[1]))
         if color is None:
             raise InputError(f"{place}: {row['color']!r} is not a colour: three values from 0 to 255, or #RRGGBB.")
+        if int(value[1]) in repeats:
+            raise InputError(f"{place}: the value {value[1]} is listed twice.")
+        is_listed = name_key(row["name"]) in (name_key(item.name) for item in classes)
+        if is_listed and row.keys() == {"name", "value"} and all(item.id != int(value[1]) for item in classes):
+            repeats[int(value[1])] = row["name"]
+            continue
         append_class(classes, Class(" ".join(row["name"].split()), int(value[1]), color), place)
-    return ClassTable(tuple(classes), "color" in next(iter(rows.values())), path)
+    return ClassTable(tuple(classes), "color" in next(iter(rows.values())), path, tuple(repeats.items()))
 
 
 def parse_color(text: str) -> Color | None:

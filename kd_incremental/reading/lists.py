@@ -13,12 +13,18 @@ log = logging.getLogger(__name__)
 _FIRST_FILE = re.compile(r"(.*?)\.(?:jpe?g|jfif|png|bmp|tiff?|webp|mat)(?:[\s,;\"']|$)", re.IGNORECASE)
 
 
-def read_ids(path: Path) -> list[str]:
-    """Image ids, from lines that hold an id, a file name, or an image path and a mask path."""
-    ids = []
+def read_paths(path: Path) -> list[list[str]]:
+    """The folders and the id in each line of a list of images."""
+    paths = []
     for _, line in read_lines(path):
         match = _FIRST_FILE.match(line)
-        ids.append(re.split(r"[/\\]", match[1] if match else line)[-1].strip("\"',; \t"))
+        paths.append([part.strip("\"',; \t") for part in re.split(r"[/\\]", match[1] if match else line)])
+    return paths
+
+
+def read_ids(path: Path) -> list[str]:
+    """Image ids, from lines that hold an id, a file name, or an image path and a mask path."""
+    ids = [parts[-1] for parts in read_paths(path)]
     unique = list(dict.fromkeys(filter(None, ids)))
     if not unique:
         raise InputError(f"{path} lists no images.")

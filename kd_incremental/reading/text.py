@@ -138,7 +138,7 @@ def read_yaml_entry(path: Path, key: str) -> list[str] | dict[str, str] | str | 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """The number and trimmed cells of each row that is not empty. The separator is the one that most rows have."""
-    lines = tidy(read_text(path, MAX_TABLE_BYTES)).splitlines()
+    lines = tidy(read_text(path, MAX_TABLE_BYTES)).splitlines(keepends=True)
     try:
         tables = [list(csv.reader(lines, delimiter=mark, skipinitialspace=True)) for mark in ";\t|,"]
     except csv.Error as error:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError
+from kd_incremental.reading.images import IMAGE_SUFFIXES
 from kd_incremental.reading.layouts import recognise
 from kd_incremental.reading.layouts.export import few
 from kd_incremental.reading.layouts.meaning import interpret, missing_list
@@ -22,18 +23,18 @@ def classes(roots: Sequence[Path], config: DataConfig) -> tuple[Class, ...]:
 
 
 def source(roots: Sequence[Path], config: DataConfig) -> Source:
-    tree, name, layout = recognise(roots[0], config)
-    export = layout.read(tree, config)
+    name, title, export = recognise(roots[0], config)
     splits = {
         split: sorted(export.splits.get(split, ()), key=lambda sample: sample.id)
         for split in ("train", "val", "test", None)
     }
     if not any(splits.values()):
-        raise InputError(
-            " ".join([f"Found no labelled images in {roots[0]}, read as {layout.TITLE}.", *export.warnings])
-        )
+        raise InputError(" ".join([f"Found no labelled images in {roots[0]}, read as {title}.", *export.warnings]))
     if export.table is None:
         masks = [path for found in splits.values() for pair in found if isinstance(pair, Pair) for path in pair.masks]
+        if not masks:
+            listed = few(sample.id for found in splits.values() for sample in found)
+            raise InputError(f"{roots[0]}, read as {title}, has no mask for any of {listed}.")
         raise missing_list(roots[0], masks)
     found, rules = interpret(export.table, config, drawn=export.drawn, plain=name == "plain")
 
@@ -42,9 +43,12 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
     if splits["test"]:
         use = "not used" if splits["val"] else "scored on, as there is no other validation split"
         notes.append(f"The {len(splits['test'])} test images are {use}.")
-    if name != "plain" and (shared := {*map(_photo, train)} & {*map(_photo, val)}) and _same_files(train, val):
+    if name != "plain" and (shared := _pictures(train) & _pictures(val)):
+        names = sorted({path.stem for path in shared})
+        warnings.append(f"These images are both trained and scored on, which flatters the scores: {few(names)}.")
+    if not train and name != "plain":
         warnings.append(
-            f"These images are both trained and scored on, which flatters the scores: {few(sorted(shared))}."
+            "The names of its folders or files mark every image as val or test, so there is none to train on."
         )
     if train and (name != "plain" or not val):
         held_out = _held_out(train)
@@ -58,7 +62,7 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
                 f"There is no validation split, so {len(val)} images are held out for scoring, as --holdout does."
             )
     counts = f"{len(found)} classes, {len(train)} training and {len(val)} validation images"
-    summary = f"Found {layout.TITLE} (--layout={name}): {counts}."
+    summary = f"Found {title} (--layout={name}): {counts}."
     return Source(found, train, val, rules, held_out, warnings=warnings, notes=[summary, *notes])
 
 
@@ -66,8 +70,8 @@ def _photo(sample: Sample) -> str:
     return _COPY.sub("", sample.id)
 
 
-def _same_files(train: Sequence[Sample], val: Sequence[Sample]) -> bool:
-    return bool({tuple(sample.files) for sample in train} & {tuple(sample.files) for sample in val})
+def _pictures(samples: Sequence[Sample]) -> set[Path]:
+    return {path for sample in samples for path in sample.files if path.suffix.lower() in IMAGE_SUFFIXES}
 
 
 def _held_out(samples: Sequence[Sample]) -> frozenset[str]:

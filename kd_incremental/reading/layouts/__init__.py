@@ -2,21 +2,31 @@
 
 import importlib
 from pathlib import Path
-from types import ModuleType
 
 from kd_incremental.core.errors import InputError
+from kd_incremental.reading.layouts.export import Export, NoOutlinesError
+from kd_incremental.reading.layouts.split_lists import split_by_lists
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.settings.config import LAYOUTS, DataConfig
 
 
-def recognise(root: Path, config: DataConfig) -> tuple[Tree, str, ModuleType]:
-    """The first of `LAYOUTS` that fits, or the one that the flags name."""
-    tree = Tree(root)
+def recognise(root: Path, config: DataConfig) -> tuple[str, str, Export]:
+    """The name and title of the first of `LAYOUTS` that fits, or of the one that the flags name, and what it read."""
+    tree, refusals = Tree(root), []
     chosen = "two_folders" if config.mask_folder and config.layout == "auto" else config.layout
     for name in LAYOUTS if chosen == "auto" else (chosen,):
         layout = importlib.import_module(f"{__name__}.{name}")
         if layout.fits(tree) or name == chosen in ("plain", "two_folders"):
-            return tree, name, layout
+            try:
+                export = layout.read(tree, config)
+            except NoOutlinesError as error:  # Many sets bring boxes for detection beside their masks.
+                refusals.append(error)
+                continue
+            if name != "plain":
+                split_by_lists(tree, export)
+            return name, layout.TITLE, export
+    if refusals:
+        raise refusals[0]
     held = ", ".join(sorted(path.name for path in root.iterdir())[:8]) or "nothing"
     raise InputError(
         f"Found no {'labelled images' if chosen == 'auto' else f'export of --layout={chosen}'} under {root}, which "

@@ -1,14 +1,15 @@
 """COCO JSON, with polygons and run-length codes, as CVAT, Roboflow, Label Studio and FiftyOne write it."""
 
 import functools
-import re
 import threading
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.cache_folders import remembered
-from kd_incremental.reading.layouts.export import Export, class_table, few, table_of
+from kd_incremental.reading.layouts.export import Export, class_table, few, no_outlines, table_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import (
     MALFORMED,
@@ -20,6 +21,7 @@ from kd_incremental.reading.outlines import (
     points_of,
     polygon_shape,
 )
+from kd_incremental.reading.run_lengths import checked_code
 from kd_incremental.reading.text import mentions, read_object, tidy
 from kd_incremental.settings.config import DataConfig
 
@@ -30,11 +32,18 @@ _OTHER_TASKS = ("captions", "person_keypoints", "panoptic", "image_info")
 def _files(tree: Tree) -> list[Path]:
     files = [file for file in tree.files(".json") if not file.name.lower().startswith(_OTHER_TASKS)]
     # A labelme export has thousands, and COCO never so many.
-    return [
-        file
-        for file in files[:1000]
-        if mentions(file, "images") and mentions(file, "annotations", "categories", "file_name")
-    ]
+    found = [*filter(_is_coco, files[:1000])]
+    if any(file.name.lower().startswith("instances") for file in found):
+        found = [file for file in found if not file.name.lower().startswith(("stuff_", "labels_"))]
+    # An empty one is a failed download, and would otherwise take its split away without a word.
+    return found and found + [file for file in files if tree.split_of(file) and not file.stat().st_size]
+
+
+def _is_coco(file: Path) -> bool:
+    """Only the ends are read, and in a large file any of the three lists may begin between them."""
+    if mentions(file, "images"):
+        return mentions(file, "annotations", "categories", "file_name")
+    return mentions(file, "annotations", "categories") and mentions(file, "category_id")
 
 
 def fits(tree: Tree) -> bool:
@@ -46,26 +55,56 @@ def read(tree: Tree, config: DataConfig) -> Export:
     indexes = remembered(config, "coco", list(files), lambda: [file.index() for file in files.values()])
     boxes, names = config.boxes.replace("auto", "void"), [name for index in indexes for name in index["used"]]
     if boxes != "fill" and not any(index["outlines"] for index in indexes):
-        raise InputError(
-            f"{few(files)}: there are no outlines. If there are boxes, --boxes=fill takes them as outlines."
-        )
+        raise no_outlines(few(files))
     listed = [name for index in indexes for name in index["names"] if name in names]
     export = Export(class_table(tree, config) if config.class_list else table_of(listed, next(iter(files))), drawn=True)
     if unused := dict.fromkeys(name for index in indexes for name in index["names"] if name not in names):
         export.warnings.append(f"Leaving out the categories that nothing is labelled with: {few(unused)}.")
-    for (path, file), index in zip(files.items(), indexes, strict=True):
-        if not index["used"] and tree.split_of(path) == "test":
-            continue  # Its labels are withheld.
-        for key, written in index["images"].items():
-            found = tree.images_named(written, path)
-            name = "/".join(tree.parts(found[0].with_suffix(""))) if found else written
-            image = functools.partial(_only, found, written)
-            sample = Outlined(name, [path, *found], image, functools.partial(file.shapes, key), boxes)
-            export.add(tree.split_of(path) or (tree.split_of(found[0].parent) if found else None), [sample])
+    entries = [
+        _Entry(path, key, written, labels, tuple(tree.images_named(written, path)))
+        for path, index in zip(files, indexes, strict=True)
+        if index["used"] or tree.split_of(path) != "test"  # Else its labels are withheld.
+        for key, (written, labels) in index["images"].items()
+    ]
+    missing = [entry.written for entry in entries if not entry.found]
+    if 0 < len(missing) < len(entries):
+        export.warnings.append(f"Skipping {few(missing)}: they are listed, but the export has no such images.")
+        entries = [entry for entry in entries if entry.found]
+    if repeated := [name for index in indexes for name in index["repeated"]]:
+        export.warnings.append(f"{few(repeated)}: each is listed several times in one file, and gets all its shapes.")
+    for split, (path, key, written, _, found) in _once_each(tree, entries):
+        name = "/".join(tree.parts(found[0].with_suffix(""))) if found else written
+        image, shapes = functools.partial(_only, found, written), functools.partial(files[path].shapes, key)
+        export.add(split, [Outlined(name, [path, *found], image, shapes, boxes)])
     return export
 
 
-def _only(found: list[Path], written: str) -> Path:
+class _Entry(NamedTuple):
+    file: Path
+    key: str
+    written: str
+    labels: int
+    """A checksum of its classes and boxes, which is 0 if it has none."""
+    found: tuple[Path, ...]
+
+
+def _once_each(tree: Tree, entries: list[_Entry]) -> list[tuple[str | None, _Entry]]:
+    """People keep the file that they split, or a sample of it, beside the parts."""
+    splits = {file: tree.split_of(file) for file in {entry.file for entry in entries}}
+    placed = {entry.found for entry in entries if splits[entry.file]}
+    kept: dict[object, tuple[str | None, _Entry]] = {}
+    for entry in sorted(entries, key=lambda entry: not entry.labels):
+        if splits[entry.file] or entry.found not in placed:
+            split = splits[entry.file] or (tree.split_of(entry.found[0].parent) if entry.found else None)
+            _, first = kept.setdefault((split, entry.found or entry.written), (split, entry))
+            if entry.labels not in (0, first.labels):
+                raise InputError(
+                    f"{first.file} and {entry.file} label {entry.written!r} differently. Keep one, or merge them."
+                )
+    return list(kept.values())
+
+
+def _only(found: Sequence[Path], written: str) -> Path:
     if len(found) != 1:
         raise ValueError(f"{written!r} may be any of {few(found)}" if found else f"the export has no image {written!r}")
     return found[0]
@@ -77,6 +116,7 @@ class _File:
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
         self._names: dict[str, str] = {}
+        self._repeated: list[str] = []
         self._images: dict[str, tuple[dict[str, Any], list[dict[str, Any]]]] = {}
 
     def _parse(self) -> None:
@@ -93,14 +133,27 @@ class _File:
                     if str(item[key]) not in known:
                         raise ValueError(f"annotation {item.get('id')} has the unknown {key} {item[key]}")
                 images[str(item["image_id"])][1].append(item)
+            firsts: dict[str, str] = {}
+            for key, (image, _) in list(images.items()):
+                if (first := firsts.setdefault(image["file_name"], key)) != key:
+                    images[first][1].extend(images.pop(key)[1])
+                    self._repeated.append(image["file_name"])
             self._images = images
+
+    def _checksum(self, items: list[dict[str, Any]]) -> int:
+        labels = sorted(f"{self._names[str(item['category_id'])]}{item.get('bbox')}" for item in items)
+        return zlib.crc32("".join(labels).encode(errors="replace"))
 
     def index(self) -> dict[str, Any]:
         try:
             self._parse()
             items = [item for _, found in self._images.values() for item in found]
+            images = {
+                key: [tidy(image["file_name"]), self._checksum(found)] for key, (image, found) in self._images.items()
+            }
             return {
-                "images": {key: tidy(image["file_name"]) for key, (image, _) in self._images.items()},
+                "images": images,
+                "repeated": self._repeated,
                 "names": list(self._names.values()),
                 "used": sorted({self._names[str(item["category_id"])] for item in items}),
                 "outlines": any(item.get("segmentation") for item in items),
@@ -124,7 +177,7 @@ def _shape(name: str, item: dict[str, Any], size: Size) -> Shape:
     if isinstance(outline, dict):
         # CVAT, whose annotations have `attributes`, sets iscrowd on every brush mask.
         return coded_shape(
-            name, _checked_code(outline, size), "brush" if kind == "crowd" and "attributes" in item else kind
+            name, checked_code(outline, size), "brush" if kind == "crowd" and "attributes" in item else kind
         )
     if outline and not isinstance(outline[0], list):
         outline = [outline]
@@ -132,26 +185,3 @@ def _shape(name: str, item: dict[str, Any], size: Size) -> Shape:
         return polygon_shape(name, [points_of(polygon, size) for polygon in outline], size, kind)
     left, top, width, height = map(float, item["bbox"])
     return box_shape(name, left, top, width, height, size, "crowd" if kind == "crowd" else "box")
-
-
-def _checked_code(code: dict[str, Any], size: Size) -> dict[str, Any]:
-    """pycocotools trusts a code's runs to cover the image exactly, and reads or writes stray memory if they do not."""
-    from pycocotools import mask as coco
-
-    counts = code["counts"]
-    runs = _runs_of(counts) if isinstance(counts, str) else [*map(int, counts)]
-    if tuple(code["size"]) != size or min(runs) < 0 or sum(runs) != size[0] * size[1]:
-        raise ValueError(f"a run-length code does not cover the image's {size[1]}x{size[0]} pixels")
-    return coco.frPyObjects({"size": list(size), "counts": runs}, *size)
-
-
-def _runs_of(text: str) -> list[int]:
-    """Five bits a character, lowest first; from the fourth on, a run is stored less the last but one."""
-    if not re.fullmatch(r"(?:[P-o]{0,6}[0-O])++", text):
-        raise ValueError("a run-length code is damaged")
-    runs: list[int] = []
-    for number in re.findall(r"[P-o]*[0-O]", text):
-        value = sum(((ord(character) - 48) & 31) << 5 * place for place, character in enumerate(number))
-        value -= ((ord(number[-1]) - 48) & 16) << (5 * len(number) - 4)
-        runs.append(value + (runs[-2] if len(runs) > 2 else 0))
-    return runs

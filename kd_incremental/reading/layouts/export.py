@@ -12,7 +12,11 @@ from kd_incremental.reading.samples import Sample
 from kd_incremental.settings.config import DataConfig
 
 _LIST_NAMES = ("classes.txt", "class_dict.csv", "classes.csv", "_classes.csv", "labelmap.txt", "class_names.txt")
-_LIST_NAMES_TOO = ("label_colors.txt", "labels.txt", "obj.names")
+_LIST_NAMES_TOO = ("label_colors.txt", "labels.txt", "obj.names", "codes.txt")
+
+
+class NoOutlinesError(InputError):
+    """The labels are boxes at most."""
 
 
 @dataclass
@@ -24,6 +28,8 @@ class Export:
     warnings: list[str] = field(default_factory=list)
     drawn: bool = False
     """Whether masks are drawn from shapes. Their classes go by name, and they get a background."""
+    listed: bool = False
+    """Whether lists of names have given the splits already."""
 
     def add(self, split: str | None, samples: Iterable[Sample]) -> None:
         self.splits.setdefault(split, []).extend(samples)
@@ -36,6 +42,10 @@ def class_table(tree: Tree, config: DataConfig) -> ClassTable | None:
     files = [path for name in (*_LIST_NAMES, *_LIST_NAMES_TOO) for path in tree.named(name) if path.is_file()]
     files += [path for path in tree.files(".csv") if "class" in path.stem.lower() and "dict" in path.stem.lower()]
     return read_table(files[0]) if files else None
+
+
+def no_outlines(place: object) -> NoOutlinesError:
+    return NoOutlinesError(f"{place}: there are no outlines. If there are boxes, --boxes=fill takes them as outlines.")
 
 
 def table_of(names: Iterable[str], file: Path) -> ClassTable:

@@ -3,7 +3,7 @@
 import base64
 import functools
 import math
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.cache_folders import remembered
-from kd_incremental.reading.images import Embedded, read_image
+from kd_incremental.reading.images import IMAGE_SUFFIXES, Embedded, read_image
 from kd_incremental.reading.layouts.export import Export, class_table, few, table_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import MALFORMED, Outlined, Shape, Size, points_of
@@ -32,21 +32,29 @@ def read(tree: Tree, config: DataConfig) -> Export:
     indexes = remembered(config, "labelme", files, lambda: [*map(_index, files)])
     names = sorted({name for index in indexes if index for name in index["names"]})
     export, used = Export(class_table(tree, config) or table_of(names, tree.root), drawn=True), set()
-    by_stem = {image.with_suffix(""): image for folder in tree.image_folders for image in tree.images_in(folder)}
     for file, index in zip(files, indexes, strict=True):
         if index is None:
             continue
-        # imagePath goes stale when files are renamed, so an image of the file's own name comes first.
-        beside = by_stem.get(file.with_suffix(""))
-        found = [beside] if beside else tree.images_named(index["image"], file)
+        found = _images(tree, file, index["image"])
+        beside = found[0] if len(found) == 1 and found[0].with_suffix("") == file.with_suffix("") else None
         used.update(found)
         image = beside.absolute if beside else functools.partial(_embedded_or, found, file)
         name, boxes = "/".join(tree.parts(file.with_suffix(""))), config.boxes.replace("auto", "fill")
         sample = Outlined(name, [file, *found], image, functools.partial(_shapes, file), boxes)
         export.add(tree.split_of(file.parent), [sample])
-    if skipped := [image.name for image in by_stem.values() if image not in used]:
+    if skipped := [image.name for image in tree.files(*IMAGE_SUFFIXES) if image not in used]:
         export.warnings.append(f"Skipping {few(skipped)}: they have no JSON file, and so count as not yet labelled.")
     return export
+
+
+def _images(tree: Tree, file: Path, written: str) -> list[Path]:
+    """imagePath goes stale when files are renamed, so it counts for less than the file's own name and folder."""
+    path = PureWindowsPath(written)
+    suffix = path.suffix if path.suffix.lower() in IMAGE_SUFFIXES else ".jpg"
+    own = tree.images_named(str(path.parent / (file.stem + suffix)), file, beside_first=True)
+    named = tree.images_named(written, file)
+    beside = [found for found in (own, named) if found and found[0].parent == file.parent]
+    return beside[0] if beside else own or named
 
 
 def _index(file: Path) -> dict[str, Any] | None:
@@ -63,7 +71,10 @@ def _index(file: Path) -> dict[str, Any] | None:
 
 
 def _label(shape: dict[str, Any]) -> str:
-    return str(shape["label"]) if type(shape["label"]) is int else tidy(shape["label"])
+    label = str(shape["label"]) if type(shape["label"]) is int else tidy(shape["label"])
+    if not label.strip():
+        raise ValueError("a shape has an empty label")
+    return label
 
 
 def _embedded_or(found: list[Path], file: Path) -> Path | Embedded:

@@ -59,7 +59,9 @@ def interpret(
     place = {name_key(item.name): index for index, item in enumerate(result)}
     meant = {item: place[name_key(new.name)] for item, new in zip(kept, classes, strict=True)}
     meant |= {item: VOID for item in listed if item.name in void}
-    values = {item.id: value for item, value in meant.items()} | dict.fromkeys(void_values, VOID)
+    by_name = {name_key(item.name): value for item, value in meant.items()}
+    values = {item.id: value for item, value in meant.items()}
+    values |= {value: by_name[name_key(name)] for value, name in table.repeats} | dict.fromkeys(void_values, VOID)
     rules = MaskRules(
         len(result),
         {VOID_COLOR: VOID, **{item.color: value for item, value in meant.items()}, **dict.fromkeys(void_colors, VOID)},
@@ -67,8 +69,7 @@ def interpret(
         values,
         palettes_are_pictures=table.colored and not plain,
         void_is_certain=drawn or bool(void or config.void),
-        names={"__ignore__": VOID, **dict.fromkeys(map(name_key, config.void), VOID), **place}
-        | {name_key(item.name): value for item, value in meant.items()},
+        names={"__ignore__": VOID, **dict.fromkeys(map(name_key, config.void), VOID), **place, **by_name},
     )
     return result, rules
 

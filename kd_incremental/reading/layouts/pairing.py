@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
+from kd_incremental.reading.layouts.export import few
 from kd_incremental.reading.layouts.tree import stem_of
 from kd_incremental.reading.samples import Pair
 
@@ -29,11 +30,22 @@ def count_whole(pairs: Iterable[Pair]) -> int:
     return sum(bool(pair.images and pair.masks) for pair in pairs)
 
 
+def labelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
+    """Without the images that have no mask. If a mask is left over too, names are at fault, and decoding says so."""
+    bare = [pair.id for pair in pairs if not pair.masks]
+    if not bare or not all(pair.images for pair in pairs):
+        return pairs
+    warnings.append(f"Skipping {few(bare)}: they have no mask in {pairs[0].folders[1]}.")
+    return [pair for pair in pairs if pair.masks]
+
+
 def _keys(images: Collection[str], masks: Collection[str]) -> tuple[Callable[[str], str], Callable[[str], str]]:
     """What to make of each side's stems so that most of them match. Equal stems win a tie."""
     best: tuple[Callable[[str], str], Callable[[str], str]] = (str, str)
     most, enough = len({*images} & {*masks}), min(len(images), len(masks))
-    for cuts in (_prefix_cuts, _suffix_cuts) if most < enough else ():
+    for cuts in (_prefix_cuts, _suffix_cuts, _either_cuts) if most < enough else ():
+        if cuts is _either_cuts and most:  # It is slow, and so the last resort.
+            break
         options = [
             [(cut, {*map(cut, stems)} - {""}) for cut in cuts(sorted(stems)[len(stems) // 2])]
             for stems in (images, masks)
@@ -61,3 +73,7 @@ def _prefix_cuts(stem: str) -> list[Callable[[str], str]]:
 def _suffix_cuts(stem: str) -> list[Callable[[str], str]]:
     affixes = [stem[place:] for place in reversed(_places(stem)) if _is_affix(stem[place:])][:12]
     return [str, *(operator.methodcaller("removesuffix", affix) for affix in affixes)]
+
+
+def _either_cuts(stem: str) -> list[Callable[[str], str]]:
+    return [*_prefix_cuts(stem), *_suffix_cuts(stem)[1:]]

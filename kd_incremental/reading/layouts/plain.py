@@ -1,5 +1,7 @@
 """Our own layout: `classes.txt` and `{train,val}/{images,masks}/`."""
 
+from pathlib import Path
+
 from kd_incremental.reading.class_tables import ClassTable
 from kd_incremental.reading.images import IMAGE_SUFFIXES, entries, skipped_in
 from kd_incremental.reading.layouts.export import Export, class_table
@@ -14,16 +16,27 @@ _KINDS = {"images": IMAGE_SUFFIXES, "masks": MASK_SUFFIXES}
 
 
 def fits(tree: Tree) -> bool:
-    """With a `valid/` or `test/` in place of `val/`, `two_folders` takes it."""
-    has = {name: (tree.root / name / "masks").is_dir() for name in ("train", "val", "valid", "validation", "test")}
-    return (tree.root / "classes.txt").exists() and (has["val"] or (has["train"] and sum(has.values()) == 1))
+    """With the images in a folder of another name, `two_folders` takes it."""
+    splits = [tree.root / split for split in ("train", "val") if (tree.root / split / "masks").is_dir()]
+    return (tree.root / "classes.txt").exists() and any(
+        (split / "images").is_dir() or sum(path.is_dir() for path in entries(split)) == 1 for split in splits
+    )
+
+
+def _splits(tree: Tree) -> dict[str, Path]:
+    """Other names count only where there is no `val/`."""
+    own = {split: tree.root / split for split in ("train", "val")}
+    if (own["val"] / "masks").is_dir():
+        return own
+    others = [path for path in reversed(entries(tree.root)) if (path / "masks").is_dir()]
+    return own | {split: path for path in others if (split := tree.split_of(path)) and split != "train"}
 
 
 def read(tree: Tree, config: DataConfig) -> Export:
     own = tree.root / "classes.txt"
     export = Export(class_table(tree, config) if config.class_list else ClassTable(*read_classes(own), own))
-    for split in ("train", "val"):
-        folders = tree.root / split / "images", tree.root / split / "masks"
+    for split, path in _splits(tree).items():
+        folders = path / "images", path / "masks"
         images, masks = ([p for p in entries(folder) if p.suffix.lower() in _KINDS[folder.name]] for folder in folders)
         export.add(split, pair_files(images, masks, folders))
         export.warnings += [warning for folder in folders for warning in skipped_in(folder, _KINDS[folder.name])]

@@ -6,20 +6,38 @@ from pathlib import Path
 
 from kd_incremental.core.classes import extend, name_key
 from kd_incremental.reading.class_tables import ClassTable, read_table
-from kd_incremental.reading.layouts.export import Export, class_table
-from kd_incremental.reading.layouts.pairing import pair_files
+from kd_incremental.reading.layouts.export import Export, class_table, few
+from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
 from kd_incremental.reading.layouts.tree import Tree
+from kd_incremental.reading.layouts.two_folders import mask_folders
+from kd_incremental.reading.samples import Pair
 from kd_incremental.settings.config import DataConfig
 
 TITLE = "masks beside their images, as Roboflow writes them"
+_MASK_NAME = re.compile(r"[_.-](masks?|labels?|gt|seg|segmentation)$|^(mask|label|gt|seg)[_.-]", re.IGNORECASE)
 
 
 def _is_mask(path: Path) -> bool:
-    return bool(re.search(r"[_.-](mask|label|gt|seg)$", path.stem, re.IGNORECASE))
+    """Roboflow keeps the start of a photo's own name, which may be `mask_`."""
+    return bool(_MASK_NAME.search(path.stem.rpartition(".rf.")[2]))
+
+
+def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:
+    images, masks = ([p for p in tree.images_in(folder) if _is_mask(p) == wanted] for wanted in (False, True))
+    return pair_files(images, masks, (folder, folder), prefix)
 
 
 def _folders(tree: Tree) -> list[Path]:
-    return [folder for folder in tree.image_folders if len({*map(_is_mask, tree.images_in(folder))}) == 2]
+    """Where masks have folders of their own, a few such names among the photos, or any among masks, mean nothing."""
+    apart, listed = mask_folders(tree), {file.parent for file in tree.named("_classes.csv")}
+
+    def holds_both(folder: Path) -> bool:
+        if len({*map(_is_mask, tree.images_in(folder))}) < 2:
+            return False
+        pairs = _pairs(tree, folder)
+        return folder in listed or not apart or (folder not in apart and 2 * count_whole(pairs) > len(pairs))
+
+    return [*filter(holds_both, tree.image_folders)]
 
 
 def fits(tree: Tree) -> bool:
@@ -28,15 +46,15 @@ def fits(tree: Tree) -> bool:
 
 def read(tree: Tree, config: DataConfig) -> Export:
     own = {file.parent: read_table(file) for file in tree.named("_classes.csv") if not config.class_list}
-    export = Export(_merged(list(own.values())) if own else class_table(tree, config))
-    splits = [*map(tree.split_of, _folders(tree))]
-    for folder, split in zip(_folders(tree), splits, strict=True):
-        images, masks = ([p for p in tree.images_in(folder) if _is_mask(p) == wanted] for wanted in (False, True))
-        names = tuple((item.id, item.name) for item in own[folder].classes) if folder in own else ()
-        pairs = pair_files(
-            images, masks, (folder, folder), "/".join([*tree.parts(folder), ""]) * (splits.count(split) > 1)
-        )
-        export.add(split, (dataclasses.replace(pair, names=names) for pair in pairs))
+    export, folders = Export(_merged(list(own.values())) if own else class_table(tree, config)), _folders(tree)
+    splits = [*map(tree.split_of, folders)]
+    for folder, split in zip(folders, splits, strict=True):
+        table = own.get(folder, ClassTable(()))
+        names = (*((item.id, item.name) for item in table.classes), *table.repeats)
+        pairs = _pairs(tree, folder, "/".join([*tree.parts(folder), ""]) * (splits.count(split) > 1))
+        export.add(split, (dataclasses.replace(pair, names=names) for pair in labelled(pairs, export.warnings)))
+    if unused := [folder for folder in tree.image_folders if folder not in folders]:
+        export.warnings.append(f"Skipping {few(unused)}: there are no masks beside those images.")
     return export
 
 

@@ -1,6 +1,7 @@
 """The files under `--data_dir`. A path that an export names is looked up here, so none leads outside."""
 
 import functools
+import os
 import re
 import unicodedata
 import urllib.parse
@@ -10,12 +11,27 @@ from pathlib import Path
 from kd_incremental.reading.images import IMAGE_SUFFIXES, entries
 
 MAX_DEPTH = 8
-_SPLIT_WORD = re.compile(r"(?<![a-z])(?:(train)(?:ing)?|(val)(?:id|idation)?|(test)(?:ing)?)(?:annot|set)?(?![a-z])")
+_SPLIT_WORD = re.compile(
+    r"(?<![a-z])(?:train[ _+-]?val(?:id)?|(train)(?:ing)?|e?(val)(?:id|idation)?|(test)(?:ing)?)"
+    r"(?=(?:annot|set|data|dataset|images?|imgs?|masks?|labels?)?(?![a-z]))"
+)
+_MASK_WORD = re.compile(r"(?<![a-z])(masks?|labels?|gts?|segmentation_(class|object))(?![a-z])")
 
 
 def words_of(name: str) -> str:
     """In lower case, with the humps of `TrainImages` apart."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+
+
+def split_in(name: str) -> str | None:
+    """train, val or test, by the last such word. `trainval` is none of them."""
+    found = _SPLIT_WORD.findall(words_of(name))
+    return "".join(found[-1]) or None if found else None
+
+
+def without_split(name: str) -> str:
+    """What `train_masks` and `ValMasks` share."""
+    return re.sub(r"[\W_]+", "", _SPLIT_WORD.sub("", words_of(name)))
 
 
 def stem_of(path: Path) -> str:
@@ -61,35 +77,43 @@ class Tree:
         return [folder for folder in self.folders if self.images_in(folder)]
 
     def split_of(self, path: Path) -> str | None:
-        """train, val or test, by the last such word in the path."""
-        found = _SPLIT_WORD.findall(words_of("/".join(self.parts(path))))
-        return "".join(found[-1]) if found else None
+        return split_in("/".join(self.parts(path)))
 
     @functools.cached_property
-    def _images_by_name(self) -> dict[str, list[Path]]:
+    def _images_by_stem(self) -> dict[str, list[Path]]:
         found: dict[str, list[Path]] = {}
         for path in self.files(*IMAGE_SUFFIXES):
-            found.setdefault(_key(path.name), []).append(path)
+            found.setdefault(_key(path.stem), []).append(path)
         return found
 
-    def images_named(self, written: str, by: Path) -> list[Path]:
-        """The images that a path written in the file `by` most likely means: one, unless that is unclear."""
+    def images_named(self, written: str, by: Path, *, beside_first: bool = False) -> list[Path]:
+        """The images that a path written in the file `by` most likely means: one, unless that is unclear.
+
+        People convert images, so the extension may differ. But masks have their photos' stems, and must not stand in.
+        """
         for text in (written, urllib.parse.unquote(written)):
-            parts = [*map(_key, re.split(r"[/\\]", text))]
-            if found := self._images_by_name.get(parts[-1]):
+            *folders, name = map(_key, re.split(r"[/\\]", text))
+            stem, suffix = os.path.splitext(name)
+            found = self._images_by_stem.get(stem if suffix in IMAGE_SUFFIXES else name, [])
+            if found := [path for path in found if _key(path.name) == name or not self._may_be_mask(path, by)]:
                 break
-        else:
-            return []
-        if len(found) == 1:
+        if len(found) <= 1:
             return found
 
-        def likeness(path: Path) -> tuple[int, bool, bool, int]:
-            tail = shared_start(reversed(parts), map(_key, reversed(self.parts(path))))
-            exact = written.endswith(path.name)
-            return tail, self.split_of(path) == self.split_of(by), exact, shared_start(path.parts, by.parts)
+        def likeness(path: Path) -> tuple[int, ...]:
+            tail = shared_start(reversed(folders), map(_key, reversed(self.parts(path.parent))))
+            named = not self._may_be_mask(path, by), _key(path.name) == name, tail
+            near = self.split_of(path) == self.split_of(by), written.endswith(path.name)
+            return beside_first and path.parent == by.parent, *named, *near, shared_start(path.parts, by.parts)
 
         best = max(map(likeness, found))
         return [path for path in found if likeness(path) == best]
+
+    def _may_be_mask(self, path: Path, by: Path) -> bool:
+        if path.parent == by.parent or path.suffix.lower() in (".jpg", ".jpeg", ".jfif"):
+            return False
+        names = [name for name in self.parts(path.parent) if without_split(name)]
+        return bool(names and _MASK_WORD.search(words_of(names[-1])))
 
 
 def shared_start(first: Iterable[str], second: Iterable[str]) -> int:

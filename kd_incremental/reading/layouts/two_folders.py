@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.layouts.export import Export, class_table, few
-from kd_incremental.reading.layouts.pairing import count_whole, pair_files
-from kd_incremental.reading.layouts.tree import Tree, shared_start, words_of
+from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
+from kd_incremental.reading.layouts.tree import Tree, shared_start, without_split, words_of
 from kd_incremental.reading.samples import Pair
 from kd_incremental.settings.config import DataConfig
 
@@ -17,26 +17,49 @@ _IMAGES = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])"
 _NOT_CLASSES = re.compile(r"instance|object|visuali[sz]|overlay|preview")
 
 
-def _mask_folders(tree: Tree, config: DataConfig | None = None) -> list[Path]:
-    def holds_masks(folder: Path) -> bool:
-        if config and config.mask_folder:
-            return config.mask_folder.casefold() in (part.casefold() for part in tree.parts(folder))
-        for part in map(words_of, reversed(tree.parts(folder))):  # The nearest name that says anything decides.
-            if _MASKS.search(part) or _IMAGES.search(part):
-                return bool(_MASKS.search(part))
-        return False
+def mask_folders(tree: Tree) -> list[Path]:
+    """Empty if nothing would be left for images."""
+    places = [tree.parts(folder) for folder in tree.image_folders]
+    # A name that is above every picture, such as `road_segmentation`, tells none apart.
+    common = min((shared_start(places[0], place) for place in places), default=0)
+    # The nearest name that says anything decides.
+    names = {
+        folder: next(
+            (name for name in map(words_of, place[common:][::-1]) if _MASKS.search(name) or _IMAGES.search(name)), ""
+        )
+        for folder, place in zip(tree.image_folders, places, strict=True)
+    }
+    masks = [folder for folder, name in names.items() if _MASKS.search(name)]
+    if len(masks) == len(names):  # As `labeled_images` beside `masks`.
+        masks = [folder for folder in masks if not _IMAGES.search(names[folder])]
+    return masks if len(masks) < len(names) else []
 
-    return [*filter(holds_masks, tree.image_folders)]
+
+def _named_folders(tree: Tree, given: str) -> list[Path]:
+    """Those of a name or a path, and their like in the other splits."""
+    paths = Path(given).absolute(), tree.root.absolute()
+    inside = paths[0].relative_to(paths[1]) if paths[0].is_relative_to(paths[1]) and paths[0].is_dir() else given
+
+    def key(parts: Sequence[str]) -> str:
+        return "/".join(["", *(without_split(part.casefold()) or "*" for part in parts), ""])
+
+    wanted = key(PureWindowsPath(inside).parts)
+    found = [folder for folder in tree.image_folders if wanted in key(tree.parts(folder))]
+    exact = [folder for folder in tree.image_folders if given.casefold() in map(str.casefold, tree.parts(folder))]
+    # A name that is given in full settles the splits that have it.
+    settled = {*map(tree.split_of, exact)}
+    return exact + [folder for folder in found if tree.split_of(folder) not in settled]
 
 
 def fits(tree: Tree) -> bool:
-    return 0 < len(_mask_folders(tree)) < len(tree.image_folders)
+    return bool(mask_folders(tree))
 
 
 def read(tree: Tree, config: DataConfig) -> Export:
-    masks = _mask_folders(tree, config)
+    usual = mask_folders(tree)
+    masks = _named_folders(tree, config.mask_folder) if config.mask_folder else usual
     others = [folder for folder in tree.image_folders if folder not in masks]
-    images = [folder for folder in others if folder not in _mask_folders(tree)] or others
+    images = [folder for folder in others if folder not in usual] or others
     if not config.mask_folder:
         masks = [folder for folder in masks if not _NOT_CLASSES.search(words_of(folder.name))] or masks
     return read_folders(tree, config, images, masks)
@@ -60,7 +83,7 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
     splits = [tree.split_of(folder) or tree.split_of(partners[folder]) for folder in partners]
     for (folder, mask_folder), split in zip(partners.items(), splits, strict=True):
         prefix = "/".join([*tree.parts(folder), ""]) if splits.count(split) > 1 else ""
-        export.add(split, _pairs(tree, folder, mask_folder, prefix))
+        export.add(split, labelled(_pairs(tree, folder, mask_folder, prefix), export.warnings))
     if unused := [folder for folder in images if folder not in partners]:
         export.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
     return export

@@ -5,10 +5,10 @@ from pathlib import Path
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.layouts.export import Export, class_table, few
 from kd_incremental.reading.layouts.pairing import pair_files
-from kd_incremental.reading.layouts.tree import Tree
-from kd_incremental.reading.lists import read_ids
+from kd_incremental.reading.layouts.split_lists import Finder
+from kd_incremental.reading.layouts.tree import Tree, split_in
+from kd_incremental.reading.lists import read_paths
 from kd_incremental.reading.samples import Pair
-from kd_incremental.reading.text import read_lines
 from kd_incremental.settings.config import DataConfig
 
 TITLE = "VOC's layout"
@@ -31,15 +31,18 @@ def read(tree: Tree, config: DataConfig) -> Export:
         pairs, lists = _pairs(tree, masks, prefix), _lists(tree, masks.parent)
         if not lists:
             export.add(tree.split_of(masks), (pair for pair in pairs if pair.masks))
-        by_stem: dict[str, list[Pair]] = {}
-        for pair in pairs:
-            by_stem.setdefault(pair.id.rpartition("/")[2], []).append(pair)
-        for split, ids in lists.items():
-            for name in ids:
-                export.add(split, by_stem.get(name) or [Pair(prefix + name, (), (), pairs[0].folders)])
-        listed = {name for ids in lists.values() for name in ids}
-        used = {stem for stem, found in by_stem.items() if (stem in listed if lists else found[0].masks)}
-        if skipped := sorted(by_stem.keys() - used):
+        finder, used = Finder(pairs), set() if lists else {pair.id for pair in pairs if pair.masks}
+        for split, paths in lists.items():
+            named = {
+                sample.id: sample
+                for parts in paths
+                for sample in finder.find(parts) or [Pair(prefix + parts[-1], (), (), pairs[0].folders)]
+                if split or sample.id not in used
+            }
+            export.add(split, named.values())
+            export.listed = True
+            used |= named.keys()
+        if skipped := [pair.id for pair in pairs if pair.id not in used]:
             reason = "no list in ImageSets/Segmentation names them" if lists else "they have no mask"
             export.warnings.append(f"Skipping {few(skipped)}: {reason}.")
     return export
@@ -64,16 +67,12 @@ def _pairs(tree: Tree, masks: Path, prefix: str) -> list[Pair]:
     return pairs
 
 
-def _lists(tree: Tree, root: Path) -> dict[str | None, list[str]]:
-    """Tools leave empty lists for unused splits, and `trainval` repeats two others."""
+def _lists(tree: Tree, root: Path) -> dict[str | None, list[list[str]]]:
+    """Tools leave empty lists for unused splits, and `trainval` repeats two others, so it comes last."""
     files = [
         file for file in tree.files(".txt") if file.parent.name.lower() == "segmentation" and file.is_relative_to(root)
     ]
-    lists: dict[str | None, list[str]] = {}
+    lists: dict[str | None, list[list[str]]] = {"train": [], "val": [], "test": [], None: []}
     for file in files:
-        if read_lines(file):
-            lists.setdefault(tree.split_of(tree.root / file.name), []).extend(read_ids(file))
-    others, named = lists.pop(None, []), {name for ids in lists.values() for name in ids}
-    if rest := [name for name in dict.fromkeys(others) if name not in named]:
-        lists[None] = rest
-    return lists
+        lists[split_in(file.stem)] += [parts for parts in read_paths(file) if parts[-1]]
+    return {split: paths for split, paths in lists.items() if paths}

@@ -2,13 +2,14 @@
 
 import functools
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.class_tables import ClassTable
-from kd_incremental.reading.layouts.export import Export, class_table, few, table_of
+from kd_incremental.reading.layouts.export import Export, class_table, few, no_outlines, table_of
 from kd_incremental.reading.layouts.tree import Tree, stem_of
 from kd_incremental.reading.outlines import (
     Outlined,
@@ -18,36 +19,67 @@ from kd_incremental.reading.outlines import (
     points_of,
     polygon_shape,
 )
-from kd_incremental.reading.text import read_lines, read_yaml_entry
+from kd_incremental.reading.text import read_lines, read_text, read_yaml_entry
 from kd_incremental.settings.config import DataConfig
 
 TITLE = "YOLO polygons"
+_ROW = re.compile(r"\d+(\.0+)?(\s+-?[01]?[.,]?\d[\d.eE+-]*){3}\s.*")
 
 
-def _label_folders(tree: Tree) -> list[Path]:
-    texts = dict.fromkeys(file.parent for file in tree.files(".txt") if file.name.lower() != "classes.txt")
-    return [folder for folder in texts if "labels" in map(str.lower, tree.parts(folder))]
+def _texts(tree: Tree, folder: Path) -> dict[str, Path]:
+    files = tree.folders[folder]
+    return {stem_of(file): file for file in files if file.suffix.lower() == ".txt" and file.stem.lower() != "classes"}
+
+
+def _rows(files: Iterable[Path]) -> Iterator[str]:
+    return (line for file in files for _, line in read_lines(file))
+
+
+def _label_folders(tree: Tree) -> dict[Path, Path | None]:
+    """For each folder of images: `labels` in place of `images` in its path, or itself if rows lie beside them."""
+    by_place = {tuple(map(_plural, tree.parts(folder))): folder for folder in tree.folders if _texts(tree, folder)}
+    found: dict[Path, Path | None] = {}
+    for folder in tree.image_folders:
+        place = [*map(_plural, tree.parts(folder))]
+        if "images" in place:
+            place[len(place) - 1 - place[::-1].index("images")] = "labels"
+            found[folder] = by_place.get(tuple(place))
+        if not found.get(folder) and _holds_rows(tree, folder, folder):
+            found[folder] = folder
+    return found
+
+
+def _plural(name: str) -> str:
+    return {"image": "images", "img": "images", "imgs": "images", "label": "labels"}.get(name.lower(), name.lower())
+
+
+def _holds_rows(tree: Tree, images: Path, labels: Path) -> bool:
+    texts = _texts(tree, labels)
+    files = [texts[stem] for stem in map(stem_of, tree.images_in(images)) if stem in texts]
+    return bool(_ROW.fullmatch(next(_rows(files), "")[:200]))
 
 
 def fits(tree: Tree) -> bool:
-    return any(not tree.images_in(folder) for folder in _label_folders(tree))
+    """A folder of masks may be named `labels` too, and hold notes."""
+    return any(
+        labels and (not tree.images_in(labels) or _holds_rows(tree, images, labels))
+        for images, labels in _label_folders(tree).items()
+    )
 
 
 def read(tree: Tree, config: DataConfig) -> Export:
     """The YAML file's paths are so often wrong that the folders' names decide instead."""
+    folders, boxes = _label_folders(tree), config.boxes.replace("auto", "void")
+    rows = _rows(file for labels in folders.values() if labels for file in _texts(tree, labels).values())
+    if boxes != "fill" and not any(len(row.split()) != 5 for row in rows):
+        raise no_outlines(tree.root)
     names, table = _names(tree, config)
-    export, boxes = Export(table, drawn=True), config.boxes.replace("auto", "void")
-    by_place = {tuple(map(str.lower, tree.parts(folder))): folder for folder in _label_folders(tree)}
-    folders = [folder for folder in tree.image_folders if "images" in map(str.lower, tree.parts(folder))]
-    splits = [*map(tree.split_of, folders)]
-    for folder, split in zip(folders, splits, strict=True):
-        place = [*map(str.lower, tree.parts(folder))]
-        place[len(place) - 1 - place[::-1].index("images")] = "labels"
-        if tuple(place) not in by_place:
+    export, splits = Export(table, drawn=True), [*map(tree.split_of, folders)]
+    for (folder, label_folder), split in zip(folders.items(), splits, strict=True):
+        if not label_folder:
             export.warnings.append(f"Skipping {folder}: there is no folder of labels for those images.")
             continue
-        files = tree.folders[by_place[tuple(place)]]
-        labels = {stem_of(file): file for file in files if file.suffix.lower() == ".txt" and file.stem != "classes"}
+        labels = _texts(tree, label_folder)
         prefix, images = "/".join([*tree.parts(folder), ""]) * (splits.count(split) > 1), tree.images_in(folder)
         for image in images:
             label = labels.get(stem_of(image))
@@ -59,16 +91,26 @@ def read(tree: Tree, config: DataConfig) -> Export:
     return export
 
 
+def _names_in(file: Path) -> dict[int, str]:
+    """Empty for a YAML file of another kind, which need not even be valid."""
+    if not re.search(r"(?i)\bnames\W*:", read_text(file)) or (entry := read_yaml_entry(file, "names")) is None:
+        return {}
+    listed = {str(index): name for index, name in enumerate(entry)} if isinstance(entry, list) else entry
+    if not listed or isinstance(listed, str) or not all(re.fullmatch(r"[0-9]{1,9}", key) for key in listed):
+        raise InputError(f"{file}: names must be a list, or map each class's number to its name.")
+    if read_yaml_entry(file, "kpt_shape"):
+        raise InputError(f"{file} has a kpt_shape, so its rows hold keypoints, not outlines.")
+    return dict(sorted((int(key), name) for key, name in listed.items()))
+
+
 def _names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
-    for file in () if config.class_list else tree.files(".yaml", ".yml"):
-        entry = read_yaml_entry(file, "names")
-        if entry is None:
-            continue
-        listed = {str(index): name for index, name in enumerate(entry)} if isinstance(entry, list) else entry
-        if not listed or isinstance(listed, str) or not all(re.fullmatch(r"[0-9]{1,9}", key) for key in listed):
-            raise InputError(f"{file}: names must be a list, or map each class's number to its name.")
-        names = dict(sorted((int(key), name) for key, name in listed.items()))
-        return names, table_of(names.values(), file)
+    files = [] if config.class_list else tree.files(".yaml", ".yml")
+    for chosen in ([file for file in files if file.stem.lower() in ("data", "dataset")], files):
+        found = {file: names for file in chosen if (names := _names_in(file))}
+        for file, names in found.items():
+            if any(other != names for other in found.values()):
+                raise InputError(f"{few(found)} name different classes. Keep one, or list the names in --class_list.")
+            return names, table_of(names.values(), file)
     if table := class_table(tree, config):
         return {item.id: item.name for item in table.classes}, table
     raise InputError(
