@@ -297,7 +297,7 @@ def fit_ridge(
     if sums.cross.shape[1] < model.num_classes or not sums.cross[-1].any():
         raise InputError("fit_ridge() got no labelled example.")
     if handed.arrays is None and unlabelled is None:
-        _require_every_class(handed.file, model.class_names, [*sums.cross[-1] > 0])
+        _require_every_class(handed.file, model.class_names, list(sums.cross[-1] > 0))
     model.set_linear(solve(sums))
     write_arrays(Handed.file_beside(output / MODEL_FILE, Ridge.name), sums.stored(model))
     save_model(model, output / MODEL_FILE)
