@@ -7,9 +7,9 @@ images, and a later step adds to them. docs/ridge.md gives the reasons for the c
 
 from __future__ import annotations
 
-import logging
 import dataclasses
 import hashlib
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
