@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from kd_incremental.core.classes import is_background
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import ImageRule
@@ -62,9 +63,10 @@ def _pictures(finals: dict[str, Path], best: str, history: History, results: Res
     images = open_dataset(DataConfig(**settings), [item.name for item in classes]).val
     first, last = history[0][1], history[-1][1]
     new = last["classes"][len(first["classes"]) :] or last["new_classes"]
-    chosen = first_holding(images, [*new[-3:], *_most_forgotten(first, last)[:2]])
+    old = [name for name in _most_forgotten(first, last) if not is_background(name)]
+    chosen = first_holding(images, [*new[-3:], *old[: 6 - len(new[-3:])]])
     if len(chosen):
-        caption = f"The first image of each of the last classes, then of the two that {best} forgets most."
+        caption = f"The first image of each of the last classes, then of those that {best} forgets most."
         yield Drawn("predictions", caption, prediction_grid(chosen, classes, finals, upright=False))
     if len(history) > 1:
         (file_before, before), (file_after, after) = min(
