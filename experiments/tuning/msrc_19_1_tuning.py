@@ -2,7 +2,7 @@
 
     make msrc-19-1-tuning DATA_DIR=... FLAGS=--pretrained=...
 
-About 7 minutes on two CPU cores. No test image is scored.
+About 9 minutes on two CPU cores. No test image is scored.
 """
 
 from kd_incremental.experiment.design import EF_CLS_T, FINE_TUNING, Method, Setup
