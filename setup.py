@@ -14,10 +14,10 @@ setup(
     packages=find_packages(include=["kd_incremental*"]),
     entry_points={"console_scripts": ["kd-incremental = kd_incremental.__main__:main"]},
     python_requires=">=3.11",
-    # `make test-lowest` runs the tests on these lower bounds.
+    # `make test-lowest` runs the tests on these lower bounds. TensorFlow 2.19 needs a protobuf too old for TFDS.
     install_requires=[
-        "tensorflow>=2.19.0,<3",
-        "tensorboard>=2.19.0,<3",
+        "tensorflow>=2.20.0,<3",
+        "tensorboard>=2.20.0,<3",
         "keras>=3.10.0,<4",
         "tensorflow-datasets>=4.9.9,<5",
         "array-record>=0.7.2,<1",

@@ -35,6 +35,8 @@ def checked_labels(labels: tf.Tensor, images: tf.Tensor, classes: int) -> tf.Ten
         values = tf.where(ones > 0, tf.cast(tf.argmax(values, axis=-1), tf.float32), VOID)
     elif labels.shape.rank == 4:
         values = tf.squeeze(values, -1)
+    elif labels.shape.rank is None:
+        require(tf.rank(values) == 3, "their shape is unknown and not [batch, height, width]. Use tf.ensure_shape.")
     whole = values == tf.round(values)
     require(tf.shape(values)[1:3] == tf.shape(images)[1:3], "they must have the height and width of the images.")
     require(whole, "they are not whole numbers. Do not divide them by 255, and resize them with the nearest neighbour.")

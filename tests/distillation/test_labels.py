@@ -34,7 +34,8 @@ def test_one_hot_and_floating_point_labels_are_the_same_labels():
 def test_class_weight_weighs_each_pixels_cross_entropy(loss):
     model, labelled = trainer(loss), LABELS != 255
     plain, only_new = cross_entropy(model, IMAGES, LABELS), cross_entropy(model, IMAGES, np.where(LABELS == 3, 3, 255))
-    expected = plain + 4 * only_new * np.sum(LABELS == 3) / labelled.sum()
+    share = 1 if isinstance(loss, kd.MiBLoss) else np.sum(LABELS == 3) / labelled.sum()  # MiB counts void too.
+    expected = plain + 4 * only_new * share
     assert cross_entropy(model, IMAGES, LABELS, class_weight={3: 5}) == pytest.approx(expected, rel=1e-5)
     assert cross_entropy(model, IMAGES, LABELS, sample_weight=1.0 + 4 * (LABELS == 3)) == pytest.approx(
         expected, rel=1e-5
@@ -46,7 +47,6 @@ def test_class_weight_weighs_each_pixels_cross_entropy(loss):
 @pytest.mark.parametrize("source", ["arrays", "data set", "xla"])
 def test_wrong_labels_are_named(source):
     """With arrays, and with a data set under XLA, TensorFlow's own check never runs, as on a GPU."""
-    model = trainer(jit_compile=source == "xla")
     for labels, message in (
         (WHOLE / 255, "not whole numbers"),
         (WHOLE - 1.0, "255, not with -1"),
@@ -56,4 +56,4 @@ def test_wrong_labels_are_named(source):
     ):
         data = [IMAGES, labels] if source == "arrays" else [tf.data.Dataset.from_tensors((IMAGES, labels))]
         with pytest.raises(kd.InputError, match=message):
-            model.fit(*data, verbose=0)
+            trainer(jit_compile=source == "xla").fit(*data, shuffle=False, verbose=0)
