@@ -19,7 +19,7 @@ setup(
         "tensorflow>=2.20.0,<3",
         "tensorboard>=2.20.0,<3",
         "keras>=3.10.0,<4",
-        "tensorflow-datasets>=4.9.9,<5",
+        "tensorflow-datasets>=4.9.10,<5",
         "array-record>=0.7.2,<1",
         "importlib-resources>=6.4.0",  # tensorflow-datasets imports it without declaring it.
         "absl-py>=2.1.0,<3",

@@ -85,7 +85,12 @@ class Distiller(keras.Model):
             for start in range(0, len(y), 16):
                 checked_labels(y[start : start + 16], x[:1], classes)
         elif isinstance(x, tf.data.Dataset) and self.jit_compile:
-            return x.map(lambda images, labels, *rest: (images, checked_labels(labels, images, classes), *rest))
+
+            @tf.autograph.experimental.do_not_convert  # It would hide an InputError inside an error of its own.
+            def check(images: tf.Tensor, labels: tf.Tensor, *rest: tf.Tensor) -> tuple[tf.Tensor, ...]:
+                return images, checked_labels(labels, images, classes), *rest
+
+            return x.map(check)
         return x
 
     def _trust_labels(self) -> None:
