@@ -1,4 +1,4 @@
-"""The README's table: fine-tuning, the paper's E_F + cls-T, and ridge, on MSRC-v2 with the `small` preset.
+"""The headline figures: fine-tuning, the paper's E_F + cls-T, and ridge, on MSRC-v2 with the `small` preset.
 
     make msrc-headline DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
 

@@ -48,7 +48,7 @@ def _roots(config: DataConfig) -> list[Path]:
         if config.dataset not in download.ARCHIVES:
             raise InputError(f"--dataset={config.dataset} needs --data_dir, the folder that holds its files.")
         return download.fetch(config.dataset, config.cache)
-    folder = Path(config.data_dir)
+    folder = Path(config.data_dir).resolve()  # One cache, however the path is written.
     if folder.is_file():
         folder = unzipped(folder, config.cache)
     if not folder.is_dir():
