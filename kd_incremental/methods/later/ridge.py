@@ -242,8 +242,11 @@ class Ridge(Method):
             return Sums.read(handed, lesson.teacher)
         if lesson.step.new and lesson.base_images is None:
             raise _no_sums(handed.file)
-        # The data that it was trained on may itself have lacked a class.
-        if lesson.base_images is None and len(lesson.images) != lesson.teacher.spec.train_images:
+        # The data that a first model was trained on may itself have lacked a class.
+        spec = lesson.teacher.spec
+        if lesson.base_images is None and (len(spec.step_sizes), spec.train_images) == (1, len(lesson.images)):
+            log.warning("The base has no sums. They start from this data, which must be the data it was trained on.")
+        elif lesson.base_images is None:
             _require_every_class(handed.file, lesson.step.old, [*map(lesson.images.shows, lesson.step.old)])
         return None
 
