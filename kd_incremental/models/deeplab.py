@@ -47,7 +47,7 @@ class DeepLab(Segmenter):
         self.aspp: Aspp | AsppV3 = Aspp(*sizes) if spec.decoder == "v2" else AsppV3(*sizes, self.encoder.style)
         self.feature_names = (*BLOCKS, "encoder", *self.aspp.feature_names, "logits")
         self.class_features = (*self.aspp.class_features, "logits")
-        self.upsampling = Upsampling(spec.upsampling, spec.output_stride)
+        self.upsampling = Upsampling(spec.upsampling, self.encoder.stride)
         self.built = True
 
     @property

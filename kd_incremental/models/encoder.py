@@ -25,6 +25,11 @@ class Encoder(keras.layers.Layer):
         self._output_stride, self._stride, self._rate = output_stride, 1, 1
         self.built = True
 
+    @property
+    def stride(self) -> int:
+        """The pixels between two cells. A shallow network stops short of the stride that was asked for."""
+        return self._stride
+
     def add(self, name: str, inputs: int, outputs: int, size: int, **options: Any) -> None:
         self.convs[name] = ConvNorm(inputs, outputs, size, self.style, name=name, **options)
 

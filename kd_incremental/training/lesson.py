@@ -72,7 +72,7 @@ class Lesson:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.config.flat()
+        return self.config.flat() | {"output_stride": self.student.encoder.stride}
 
     @property
     def epoch_length(self) -> int:

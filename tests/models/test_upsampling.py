@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kd_incremental.models.aspp import Aspp
+from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.upsampling import Upsampling
 from tests.helpers import random_batch, relative_error, tiny_model
 
@@ -39,3 +40,9 @@ def test_a_linear_map_becomes_an_ordinary_decoder(inputs, groups):
     x, weights = rng.normal(size=(5, 7, inputs)).astype(np.float32), rng.normal(size=(groups * inputs + 1, 3))
     aspp.set_linear(weights)
     assert relative_error(sum(aspp(x[None]))[0], aspp.linear_inputs(x) @ weights) < 1e-5
+
+
+def test_the_cells_follow_the_encoders_real_stride():
+    spec = dataclasses.replace(tiny_model().spec, upsampling="aligned")
+    assert DeepLab(dataclasses.replace(spec, output_stride=16)).upsampling.stride == 4
+    assert tiny_model(backbone="mobilenet_v2").upsampling.stride == 16
