@@ -12,7 +12,7 @@ from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.distillation.labels import checked_labels, labels_named
-from kd_incremental.distillation.loss import Loss, Supervision, cross_entropy
+from kd_incremental.distillation.loss import Loss, Supervision, cross_entropy, has_own_cross_entropy
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.segmenter import Features, Segmenter
 
@@ -43,7 +43,7 @@ class Distiller(keras.Model):
         _check(student, teacher, losses)
         self.student, self.weight_decay = student, weight_decay
         # Out of Keras's sight, the teacher's weights are neither trained nor saved with ours.
-        leader = next(filter(_has_own_cross_entropy, losses), None)
+        leader = next(filter(has_own_cross_entropy, losses), None)
         losses = [loss for loss in losses if not isinstance(loss, Supervision)]
         self._fixed = SimpleNamespace(teacher=teacher, leader=leader, losses=tuple(losses), same_encoder=False)
         self._fixed.checks_labels, self._fixed.class_weights = True, None
@@ -193,10 +193,6 @@ def _pixel_weights(labels: tf.Tensor, by_sample: tf.Tensor | None, by_class: lis
     return weights
 
 
-def _has_own_cross_entropy(loss: Loss) -> bool:
-    return type(loss).own_cross_entropy is not Loss.own_cross_entropy
-
-
 def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
     """Whether one encoder pass can serve both models."""
     if not (isinstance(student, DeepLab) and isinstance(teacher, DeepLab)) or student.encoder.trainable_variables:
@@ -212,7 +208,7 @@ def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]
     names = ["loss", "cross_entropy", *(loss.name for loss in losses)]
     if len(set(names)) < len(names):
         raise InputError(f"Each loss needs its own name=; received {names[2:]}.")
-    own = {type(loss).own_cross_entropy: loss.name for loss in losses if _has_own_cross_entropy(loss)}
+    own = {type(loss).own_cross_entropy: loss.name for loss in losses if has_own_cross_entropy(loss)}
     if len(own) > 1:
         raise InputError(f"{' and '.join(own.values())} each bring their own cross-entropy; use one of them.")
     for model in (student,) if teacher is None else (student, teacher):

@@ -68,3 +68,7 @@ class Supervision(Loss):
 
     def own_cross_entropy(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
         return cross_entropy_over_all(student["logits"], labels, student.get("weights"))
+
+
+def has_own_cross_entropy(loss: Loss) -> bool:
+    return type(loss).own_cross_entropy is not Loss.own_cross_entropy

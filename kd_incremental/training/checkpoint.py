@@ -7,13 +7,12 @@ from pathlib import Path
 import keras
 import numpy as np
 
+from kd_incremental.core.arrays import write_arrays
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.files import atomic
 
 
 def save_checkpoint(path: Path, values: Sequence[np.ndarray], updates_done: int) -> None:
-    with atomic(path) as scratch:
-        np.savez(scratch, *values, updates_done=updates_done)
+    write_arrays(path, {"updates_done": updates_done, **{f"arr_{i}": value for i, value in enumerate(values)}})
 
 
 def restore_checkpoint(path: Path, variables: Sequence[keras.Variable]) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kd_incremental.core.paper import WEIGHT_DECAY
 from kd_incremental.distillation.distiller import Distiller
-from kd_incremental.distillation.loss import Loss, Supervision
+from kd_incremental.distillation.loss import Supervision, has_own_cross_entropy
 from kd_incremental.distillation.nesterov import DecayToZero, Nesterov
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
 from kd_incremental.models.aspp_v3 import AsppV3
@@ -30,7 +30,7 @@ def make_distiller(lesson: Lesson) -> Distiller:
     config, student, paper = lesson.config, lesson.student, lesson.config.recipe == "paper"
     weighted = zip(config.methods, config.lambda_d, strict=True)
     losses = [loss for method, weight in weighted for loss in method.losses_for(lesson, weight)]
-    if not paper and all(type(loss).own_cross_entropy is Loss.own_cross_entropy for loss in losses):
+    if not paper and not any(map(has_own_cross_entropy, losses)):
         losses.append(Supervision())
     if isinstance(student.aspp, AsppV3) and lesson.teacher is None:
         student.aspp.use_dropout(DROPOUT, lesson.seed)
