@@ -2,7 +2,7 @@
 
     make folder-overlapped DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
 
-On 1,049 photos, under 10 minutes a seed on two CPU cores; docs/results.md has the scores.
+docs/results.md has ridge's scores.
 """
 
 from kd_incremental.experiment.design import MIB, RIDGE, Setup

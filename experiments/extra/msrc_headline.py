@@ -2,7 +2,7 @@
 
     make msrc-headline DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
 
-About 15 minutes a seed on two CPU cores; docs/results.md has the scores.
+docs/results.md has the scores of 15-5 and 15-1.
 """
 
 from kd_incremental.experiment.design import EF_CLS_T, FINE_TUNING, RIDGE, Setup
