@@ -27,11 +27,23 @@ class Nesterov(keras.optimizers.Optimizer):
 
     def update_step(self, gradient: tf.Tensor, variable: tf.Variable, learning_rate: tf.Tensor) -> None:
         index = self._get_variable_index(variable)
-        factor, decay = self._rules[index]
-        gradient = tf.convert_to_tensor(gradient) + decay * variable
-        velocity = 0.9 * self.velocities[index] + gradient
-        self.assign(self.velocities[index], velocity)
-        self.assign_sub(variable, tf.cast(learning_rate, tf.float32) * factor * (gradient + 0.9 * velocity))
+        (factor, decay), velocity = self._rules[index], self.velocities[index]
+        rate, gradient = tf.cast(learning_rate, tf.float32) * factor, tf.convert_to_tensor(gradient)
+        if decay.any():
+            gradient += decay * variable
+        if factor.ndim:  # TensorFlow's own operation takes one rate for all of a variable.
+            moved = 0.9 * velocity + gradient
+            self.assign(velocity, moved)
+            self.assign_sub(variable, rate * (gradient + 0.9 * moved))
+        else:
+            tf.raw_ops.ResourceApplyMomentum(
+                var=variable.handle,
+                accum=velocity.value.handle,
+                lr=rate,
+                grad=gradient,
+                momentum=0.9,
+                use_nesterov=True,
+            )
 
 
 class DecayToZero(keras.optimizers.schedules.LearningRateSchedule):

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BRANCHES
+from kd_incremental.models.taps import shifted_sum
 
 # A branch, a kernel row and a kernel column.
 Tap = tuple[int, int, int]
@@ -43,8 +44,8 @@ class Aspp(keras.layers.Layer):
         columns = tf.split(taps, 3 * len(self.rates), axis=-1)
         branches = []
         for i, (rate, bias) in enumerate(zip(self.rates, tf.unstack(self.bias), strict=True)):
-            rows = tf.split(_shifted_sum(columns[3 * i : 3 * i + 3], rate, axis=2), 3, axis=-1)
-            branches.append(_shifted_sum(rows, rate, axis=1) + bias)
+            rows = tf.split(shifted_sum(columns[3 * i : 3 * i + 3], rate, axis=2), 3, axis=-1)
+            branches.append(shifted_sum(rows, rate, axis=1) + bias)
         return branches
 
     def features(self, x: tf.Tensor, training: bool = False) -> dict[str, tf.Tensor]:
@@ -82,16 +83,3 @@ class Aspp(keras.layers.Layer):
             for tap in group:
                 kernel[tap] = block / len(group)
         self.set_weights([kernel, np.tile(weights[-1] / len(self.rates), (len(self.rates), 1))])
-
-
-def _shifted_sum(taps: list[tf.Tensor], rate: int, axis: int) -> tf.Tensor:
-    """taps[0][i - rate] + taps[1][i] + taps[2][i + rate] along `axis`, with zeros beyond the edges."""
-    before, centre, after = taps
-    leading = (slice(None),) * axis
-
-    def pad(x: tf.Tensor, amounts: list[int]) -> tf.Tensor:
-        return tf.pad(x, [amounts if i == axis else [0, 0] for i in range(4)])
-
-    before = pad(before, [rate, 0])[(*leading, slice(None, -rate))]
-    after = pad(after, [0, rate])[(*leading, slice(rate, None))]
-    return before + centre + after

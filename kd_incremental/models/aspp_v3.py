@@ -1,6 +1,7 @@
 """DeepLab-v3's decoder (Chen et al., 2017), in the variant that DKD's and STAR's programs use."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -26,13 +27,13 @@ class AsppV3(keras.layers.Layer):
 
     def __init__(self, inputs: int, outputs: int, rates: tuple[int, ...], style: Style) -> None:
         super().__init__(name="aspp_v3")
-        style = dataclasses.replace(style, epsilon=1e-5)
+        conv = functools.partial(ConvNorm, outputs=WIDTH, style=dataclasses.replace(style, epsilon=1e-5), wide=True)
         self.convs = {
-            "plain": ConvNorm(inputs, WIDTH, 1, style, name="plain"),
-            **{f"atrous{i}": ConvNorm(inputs, WIDTH, 3, style, rate=r, name=f"atrous{i}") for i, r in enumerate(rates)},
-            "pooled": ConvNorm(inputs, WIDTH, 1, style, name="pooled"),
-            "project": ConvNorm((len(rates) + 2) * WIDTH, WIDTH, 1, style, name="project"),
-            "last": ConvNorm(WIDTH, WIDTH, 3, style, name="last"),
+            "plain": conv(inputs, size=1, name="plain"),
+            **{f"atrous{i}": conv(inputs, size=3, rate=rate, name=f"atrous{i}") for i, rate in enumerate(rates)},
+            "pooled": conv(inputs, size=1, name="pooled"),
+            "project": conv((len(rates) + 2) * WIDTH, size=1, name="project"),
+            "last": conv(WIDTH, size=3, name="last"),
         }
         self.kernel = self.add_weight(name="kernel", shape=(WIDTH, outputs), initializer="zeros", autocast=False)
         self.bias = self.add_weight(name="bias", shape=(outputs,), initializer="zeros", autocast=False)

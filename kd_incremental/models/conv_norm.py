@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.models.styles import Style
+from kd_incremental.models.taps import convolve_by_taps
 
 
 class ConvNorm(keras.layers.Layer):
@@ -19,6 +20,8 @@ class ConvNorm(keras.layers.Layer):
     Fixed statistics make the norm a scale and a shift for each channel. Folding the scale into the
     kernel gives the same outputs and gradients without a pass over the activations, or a copy of them.
     With a `momentum`, training normalises by the global batch instead, and moves the stored statistics.
+
+    A `wide` kernel has more numbers than the maps that it reads. It is neither folded nor rearranged for a convolution.
     """
 
     def __init__(
@@ -31,12 +34,13 @@ class ConvNorm(keras.layers.Layer):
         stride: int = 1,
         rate: int = 1,
         depthwise: bool = False,
+        wide: bool = False,
         activation: Callable[[tf.Tensor], tf.Tensor] | None = tf.nn.relu,
         initial_gamma: float = 1.0,
         name: str,
     ) -> None:
         super().__init__(name=name)
-        self.size, self.stride, self.rate, self.depthwise = size, stride, rate, depthwise
+        self.size, self.stride, self.rate, self.depthwise, self.wide = size, stride, rate, depthwise, wide
         self.style, self.activation, self.initial_gamma = style, activation, initial_gamma
         self.kernel = self._weight("kernel", (size, size, inputs, 1 if depthwise else outputs), "zeros")
         self.gamma = self._weight("gamma", (outputs,), "ones")
@@ -67,29 +71,46 @@ class ConvNorm(keras.layers.Layer):
 
     def fold(self) -> tuple[tf.Tensor, tf.Tensor]:
         """The kernel and the shift of one convolution that includes the norm."""
+        scale, shift = self._scale_and_shift()
+        return self.kernel * (scale[:, None] if self.depthwise else scale), shift
+
+    def _scale_and_shift(self) -> tuple[tf.Tensor, tf.Tensor]:
         scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.style.epsilon)
-        return self.kernel * (scale[:, None] if self.depthwise else scale), self.beta - self.moving_mean * scale
+        return scale, self.beta - self.moving_mean * scale
 
     def call(self, x: tf.Tensor, training: bool | None = None) -> tf.Tensor:
         if training and self.trainable and self.momentum is not None:
             x = self._by_the_batch(self._convolve(x, tf.cast(self.kernel, x.dtype)), self.momentum)
+        elif self.wide:
+            scale, shift = (tf.cast(part, x.dtype) for part in self._scale_and_shift())
+            x = self._convolve(x, tf.cast(self.kernel, x.dtype)) * scale + shift
         else:
             kernel, shift = self.given.folded or self.fold()
             x = tf.nn.bias_add(self._convolve(x, tf.cast(kernel, x.dtype)), tf.cast(shift, x.dtype))
         return self.activation(x) if self.activation else x
 
     def _by_the_batch(self, x: tf.Tensor, momentum: float) -> tf.Tensor:
+        """As in PyTorch, the stored variance is the unbiased one."""
+        if replica_count() == 1:
+            x, mean, variance = tf.compat.v1.nn.fused_batch_norm(x, self.gamma, self.beta, epsilon=self.style.epsilon)
+        else:
+            x, mean, variance = self._across_replicas(x)
+        for stored, value in ((self.moving_mean, mean), (self.moving_variance, variance)):
+            stored.assign(momentum * stored + (1 - momentum) * tf.stop_gradient(value))
+        return x
+
+    def _across_replicas(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         values = tf.cast(x, tf.float32)
         mean = replica_mean(tf.reduce_mean(values, [0, 1, 2]))
         centred = values - mean
         variance = replica_mean(tf.reduce_mean(tf.square(centred), [0, 1, 2]))
         count = tf.cast(tf.reduce_prod(tf.shape(x)[:3]) * replica_count(), tf.float32)
-        # As in PyTorch, the stored variance is the unbiased one.
-        for stored, value in ((self.moving_mean, mean), (self.moving_variance, variance * count / (count - 1))):
-            stored.assign(momentum * stored + (1 - momentum) * tf.stop_gradient(value))
-        return tf.cast(centred * (self.gamma * tf.math.rsqrt(variance + self.style.epsilon)) + self.beta, x.dtype)
+        normed = centred * (self.gamma * tf.math.rsqrt(variance + self.style.epsilon)) + self.beta
+        return tf.cast(normed, x.dtype), mean, variance * count / (count - 1)
 
     def _convolve(self, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        if self.wide:
+            return convolve_by_taps(x, kernel, self.rate)
         x, padding = pad_for_stride(x, self.size, self.stride, self.style)
         strides = [1, self.stride, self.stride, 1]
         if self.depthwise:

@@ -18,6 +18,7 @@ from kd_incremental.feeding.resized_crops import random_box
 from kd_incremental.methods.later import star
 from kd_incremental.models.conv_norm import ConvNorm
 from kd_incremental.models.styles import STYLES
+from kd_incremental.models.taps import convolve_by_taps
 from kd_incremental.reproduction.schedule import Schedule
 from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
@@ -33,20 +34,22 @@ def data(tmp_path_factory):
 @pytest.fixture(scope="module")
 def runs(data, tmp_path_factory):
     root = tmp_path_factory.mktemp("runs")
-    for loss in ("dkd", "star"):
+    for loss in ("plop", "dkd", "star"):
         assert train.main(quick_flags(data, root / loss, **LATER, loss=loss)) == 0
     return root
 
 
-def test_star_resumes_exactly_with_its_dropout_and_replay(data, runs, tmp_path, monkeypatch):
-    flags = quick_flags(data, tmp_path, **LATER, loss="star")
+@pytest.mark.parametrize("loss", ["plop", "dkd", "star"])
+def test_a_run_resumes_exactly_with_its_dropout_thresholds_and_replay(data, runs, tmp_path, monkeypatch, loss):
+    flags = quick_flags(data, tmp_path, **LATER, loss=loss)
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "update", lambda self, done, *_: done == 1 and signal.raise_signal(signal.SIGTERM))
         assert [train.main([*flags, "--checkpoint_every=2"]) for _ in range(2)] == [128 + signal.SIGTERM] * 2
     assert np.load(tmp_path / "step_1/checkpoint.npz")["updates_done"] == 3
     assert train.main(flags) == 0
-    assert weights_of(tmp_path / "step_1").tobytes() == weights_of(runs / "star/step_1").tobytes()
-    assert (tmp_path / "step_1/star.npz").read_bytes() == (runs / "star/step_1/star.npz").read_bytes()
+    assert weights_of(tmp_path / "step_1").tobytes() == weights_of(runs / loss / "step_1").tobytes()
+    if loss == "star":
+        assert (tmp_path / "step_1/star.npz").read_bytes() == (runs / "star/step_1/star.npz").read_bytes()
 
 
 @pytest.mark.parametrize("loss", ["dkd", "star"])
@@ -114,10 +117,22 @@ def test_a_norm_that_trains_uses_the_batch_and_stores_the_unbiased_variance():
     assert (conv.moving_mean.numpy()[0], conv.moving_variance.numpy()[0]) == pytest.approx((0.4, 0.9 + 0.8))
 
 
-def test_nesterov_and_its_schedule():
-    weights, optimizer = tf.keras.Variable([1.0, 1.0]), Nesterov(0.1, [np.array([1, 10])], [np.array([0, 0.5])])
+@given(st.sampled_from([1, 3]), st.integers(1, 7), st.integers(1, 6), st.integers(1, 6))
+def test_matrix_products_give_the_dilated_convolution(size, rate, rows, columns):
+    rng = np.random.default_rng(0)
+    x, kernel = (rng.normal(size=shape).astype(np.float32) for shape in ((2, rows, columns, 3), (size, size, 3, 4)))
+    expected = tf.nn.conv2d(x, kernel, 1, "SAME", dilations=rate)
+    np.testing.assert_allclose(convolve_by_taps(tf.constant(x), tf.constant(kernel), rate), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_nesterov_and_its_schedule(apart):
+    """A variable with one rate takes another path than a classifier, which has a rate for each class."""
+    variables = [tf.keras.Variable(value) for value in ([[1.0], [1.0]] if apart else [[1.0, 1.0]])]
+    optimizer = Nesterov(0.1, *(rule if apart else [np.array(rule)] for rule in ([1, 10], [0, 0.5])))
     for _ in range(2):
-        optimizer.apply([tf.constant([1.0, 1.0])], [weights])
+        optimizer.apply([tf.ones(variable.shape) for variable in variables], variables)
+    weights = tf.concat(variables, 0)
     # The second weight: g = 1.5, so w = 1 - 1.9 * 1.5; then g = 0.075 and v = 1.425.
     assert weights.numpy() == pytest.approx([1 - 0.19 - 0.271, -1.85 - 0.075 - 0.9 * 1.425])
     rates = [float(DecayToZero(2, 100, 0.2)(update)) for update in (0, 10, 50)]
