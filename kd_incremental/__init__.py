@@ -18,7 +18,7 @@ _PUBLIC = {
     "MiBLoss": "methods.later.mib",
     "OutputLoss": "methods.output",
     "SimilarityLoss": "methods.similarity",
-    "fit_ridge": "methods.later.ridge",
+    "fit_ridge": "training.from_arrays",
     "load_model": "models.keras_file",
     "wrap": "models.wrapped",
 }

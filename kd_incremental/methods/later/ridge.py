@@ -18,12 +18,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kd_incremental.core.arrays import Arrays, write_arrays
-from kd_incremental.core.classes import VOID, is_background, lookup
+from kd_incremental.core.arrays import Arrays
+from kd_incremental.core.classes import VOID, is_background
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import MODEL_FILE, find_model
 from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, shrunk, tiles_of, turn_for
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, tiles_of, turn_for
 from kd_incremental.methods.base import Method
 from kd_incremental.methods.lesson import Example, Handed, Images, Lesson
 
@@ -193,7 +192,7 @@ def _with_images(sums: Sums, lesson: Lesson, images: Images) -> Sums:
     return sums.plus(more)
 
 
-def _no_sums(file: Path) -> InputError:
+def no_sums(file: Path) -> InputError:
     return InputError(
         f"There are no sums at {file}, and ridge needs them to keep the old classes. Make them once from the model's "
         "old training data: run train with the same --base and --loss=ridge on that data, and use the result as "
@@ -201,7 +200,7 @@ def _no_sums(file: Path) -> InputError:
     )
 
 
-def _require_every_class(file: Path, names: Sequence[str], shown: Sequence[bool]) -> None:
+def require_every_class(file: Path, names: Sequence[str], shown: Sequence[bool]) -> None:
     if absent := [name for name, there in zip(names, shown, strict=True) if not there and not is_background(name)]:
         raise InputError(
             f"There are no sums at {file}, so they would start from this data, and the model would forget what it "
@@ -241,13 +240,13 @@ class Ridge(Method):
         if handed.arrays is not None:
             return Sums.read(handed, lesson.teacher)
         if lesson.step.new and lesson.base_images is None:
-            raise _no_sums(handed.file)
+            raise no_sums(handed.file)
         # The data that a first model was trained on may itself have lacked a class.
         spec = lesson.teacher.spec
         if lesson.base_images is None and (len(spec.step_sizes), spec.train_images) == (1, len(lesson.images)):
             log.warning("The base has no sums. They start from this data, which must be the data it was trained on.")
         elif lesson.base_images is None:
-            _require_every_class(handed.file, lesson.step.old, [*map(lesson.images.shows, lesson.step.old)])
+            require_every_class(handed.file, lesson.step.old, [*map(lesson.images.shows, lesson.step.old)])
         return None
 
     def _sums(self, lesson: Lesson) -> Sums:
@@ -258,64 +257,3 @@ class Ridge(Method):
                 sums = _with_images(sums, lesson, lesson.base_images)
                 sums = dataclasses.replace(sums, cross=sums.cross[:, : len(lesson.step.old)])
         return _with_images(sums, lesson, lesson.images)
-
-
-def fit_ridge(
-    base: str | Path,
-    examples: Iterable[tuple[np.ndarray, np.ndarray]],
-    new_classes: Sequence[str] = (),
-    *,
-    output_dir: str | Path,
-    unlabelled: Sequence[str] | None = None,
-) -> DeepLab:
-    """Adds classes or images to a stored model, as `train --loss=ridge` does, and returns the new model.
-
-    Args:
-        base: A step's folder, or an earlier `output_dir`. If it has no sums, add no class and give its old data.
-        examples: Pairs of a uint8 RGB image [height, width, 3] and its labels [height, width], read once. Labels
-            count through the model's `class_names` and then `new_classes`, with 255 for void.
-        new_classes: The names of the classes to add.
-        output_dir: A new folder for the model and its sums. It is the next round's `base`.
-        unlabelled: The old classes whose objects may be labelled background in these images. By default all;
-            or, for a base without sums, none, and then every class must appear.
-    """
-    from kd_incremental.devices.precision import tensor_float_32
-    from kd_incremental.models.keras_file import load_model, save_model
-
-    file, output = find_model(base), Path(output_dir)
-    if (output / MODEL_FILE).exists():
-        raise InputError(f"{output} holds a model already. Choose a new output_dir.")
-    teacher, handed = load_model(file), Handed.beside(file, Ridge.name)
-    if handed.arrays is None and new_classes:
-        raise _no_sums(handed.file)
-    sums = Sums.empty(teacher) if handed.arrays is None else Sums.read(handed, teacher)
-    model = (teacher.grow(new_classes) if new_classes else teacher).aligned()
-    hidden = [] if handed.arrays is None else teacher.class_names[1:]
-    names = hidden if unlabelled is None else lookup(unlabelled, teacher.class_names, "unlabelled")
-    counter = Counter(model, teacher, sums, [*map(teacher.class_names.index, names)])
-    checked = (_checked(number, *example, model) for number, example in enumerate(examples))
-    with tensor_float_32(False):
-        while part := [(place, *pair) for place, pair in zip(range(32), checked, strict=False)]:
-            sums = sums.plus(counter.measure(part, len(part)))
-    if sums.cross.shape[1] < model.num_classes or not sums.cross[-1].any():
-        raise InputError("fit_ridge() got no labelled example.")
-    if handed.arrays is None and unlabelled is None:
-        _require_every_class(handed.file, model.class_names, list(sums.cross[-1] > 0))
-    model.set_linear(solve(sums))
-    write_arrays(Handed.file_beside(output / MODEL_FILE, Ridge.name), sums.stored(model))
-    save_model(model, output / MODEL_FILE)
-    return model
-
-
-def _checked(number: int, image: np.ndarray, labels: np.ndarray, model: DeepLab) -> tuple[np.ndarray, np.ndarray]:
-    image, labels, classes = np.asarray(image), np.asarray(labels), model.num_classes
-    if image.dtype != np.uint8 or labels.ndim != 2 or image.shape != (*labels.shape, 3):
-        raise InputError(
-            f"Example {number} must be a uint8 image [height, width, 3] and labels [height, width]; received "
-            f"{image.dtype} {image.shape} and {labels.shape}."
-        )
-    if (wrong := labels[~np.isin(labels, [*range(classes), VOID])]).size:
-        raise InputError(
-            f"Example {number} has the label {wrong[0]}; the classes are 0 to {classes - 1}, and 255 is void."
-        )
-    return shrunk(image, labels.astype(np.int32), model.spec.working_size)
