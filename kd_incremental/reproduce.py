@@ -32,8 +32,8 @@ def _reproduce(given: dict[str, Any]) -> None:
     methods, seeds, run_seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
     if not files:
         raise InputError("Name an experiment, such as experiments/voc_19_1.py. `make help` lists them.")
-    schedule = Schedule(files, Configs(given, output_dir, seeds or (), imagenet, run_seeds or ()))
-    jobs = schedule.jobs(methods)
+    schedule = Schedule(files, Configs(given, output_dir, seeds or (), imagenet, run_seeds or ()), methods)
+    jobs = schedule.jobs()
     waiting = [job for job in jobs if not RunFolder(job.config.folder).is_done()]
     log.info("%d runs, %d of them done. %s", len(jobs), len(jobs) - len(waiting), _estimate(waiting))
     if dry_run:

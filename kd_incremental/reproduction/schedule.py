@@ -28,17 +28,20 @@ class Job:
 
 
 class Schedule:
-    """The distinct runs of some experiments. Each M_0 comes before the runs that start from it."""
+    """The distinct runs of some experiments. Each M_0 comes before the runs that start from it.
 
-    def __init__(self, files: Sequence[Path], configs: Configs) -> None:
-        self._configs = configs
+    `methods` names the rows to run. Another row that the flags rule out, such as dec on DeepLab-v3, is left blank.
+    """
+
+    def __init__(self, files: Sequence[Path], configs: Configs, methods: Sequence[str] | None = None) -> None:
+        self._configs, self._methods = configs, methods
         self._runs, self._steps = functools.cache(configs.of), functools.cache(configs.steps)
         self._jobs: dict[Path, Job] = {}
         self.manifests = {file.stem: self._read(_found(file)) for file in files}
 
-    def jobs(self, methods: Sequence[str] | None = None) -> list[Job]:
-        """All of them, or those of `methods` and the M_0 that they need."""
-        jobs = list(self._jobs.values())
+    def jobs(self) -> list[Job]:
+        """All of them, or those of the chosen methods and the M_0 that they need."""
+        jobs, methods = list(self._jobs.values()), self._methods
         if methods is None:
             return jobs
         known = list(dict.fromkeys(job.method.name for job in jobs))
@@ -56,13 +59,28 @@ class Schedule:
         module = runpy.run_path(str(file))
         if "TABLES" not in module:
             raise InputError(f"{file} defines no TABLES, so it is not an experiment.")
-        grids = [(table, table.layout(self._steps)) for table in module["TABLES"]]
+        grids = [(table, self._possible(table.layout(self._steps))) for table in module["TABLES"]]
         tables = [self._table(table, grid, file.parent / "published") for table, grid in grids]
         groups: dict[Setup, dict[Method, None]] = {}
         for score in (score for _, grid in grids for score in _scores(grid)):
             groups.setdefault(score.setup, {})[score.method] = None
         figures = [self._group(setup, list(methods)) for setup, methods in groups.items()]
         return {"format": FORMAT, "tables": tables, "figures": figures if module.get("FIGURES", True) else []}
+
+    def _possible(self, grid: Grid) -> Grid:
+        def can_run(score: Score) -> bool:
+            try:
+                self._runs(score.setup, score.method)
+            except InputError:
+                if self._methods is not None and score.method.name not in self._methods:
+                    return False
+                raise
+            return True
+
+        return {
+            label: {heading: cell if all(map(can_run, cell)) else () for heading, cell in cells.items()}
+            for label, cells in grid.items()
+        }
 
     def _folders(self, setup: Setup, method: Method, table: str | None = None) -> list[str]:
         """The runs behind a row, relative to the output folder. Notes them as jobs that feed `table`."""

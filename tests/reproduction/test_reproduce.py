@@ -3,6 +3,7 @@ import re
 import runpy
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
@@ -93,3 +94,13 @@ def test_the_tiny_net_asks_for_no_imagenet_weights(tmp_path):
     for preset, expected in (("tiny", {"none"}), ("small", {"none", "imagenet"})):
         jobs = Schedule(files, Configs({"preset": preset}, tmp_path)).jobs()
         assert {job.config.pretrained for job in jobs} == expected
+
+
+def test_a_row_that_the_flags_rule_out_stops_only_those_who_ask_for_it(tmp_path, capsys):
+    flags = [EXPERIMENT, f"--output_dir={tmp_path}", "--decoder=v3", "--dry_run"]
+    for asking in ([], ["--methods=enc,dec"]):
+        assert "no meaning on --decoder=v3" in refusal(reproduce, flags + asking, capsys)
+    assert reproduce.main([*flags, "--methods=enc"]) == 0
+    assert [line.split()[1] for line in capsys.readouterr().out.splitlines()[1:]] == ["base", "enc"]
+    rows = Schedule([Path(EXPERIMENT)], Configs({"decoder": "v3"}, tmp_path), ["enc"]).manifests["voc_19_1"]
+    assert [any(rows["tables"][0]["rows"][label].values()) for label in ("cls-T", "dec")] == [True, False]
