@@ -1,6 +1,10 @@
 """Saving and opening `model.keras`."""
 
+import contextlib
 import hashlib
+import tempfile
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import keras
@@ -9,6 +13,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.models.deeplab import DeepLab
+
+_WEIGHTS = "model.weights.h5"
 
 
 def save_model(model: DeepLab, path: Path) -> None:
@@ -25,14 +31,24 @@ def load_model(path: str | Path) -> DeepLab:
     file = find_model(path)
     # Stricter than Keras's safe mode: the file supplies numbers and names, never objects to build.
     spec = read_spec(file, verify=True)
-    try:
-        model = DeepLab(spec)
-        keras.saving.load_weights(model, file)
-    except (KeyError, OSError, TypeError, ValueError) as error:
-        raise InputError(f"{file} is damaged: its weights do not fit its description ({error}).") from error
+    with _weights_of(file) as weights:
+        try:
+            model = DeepLab(spec)
+            keras.saving.load_weights(model, weights)
+        except (KeyError, OSError, TypeError, ValueError) as error:
+            raise InputError(f"{file} is damaged: its weights do not fit its description ({error}).") from error
     return model
 
 
-def model_digest(path: str | Path) -> str:
+@contextlib.contextmanager
+def _weights_of(file: Path) -> Iterator[str | Path]:
+    """A copy outside the archive. Inside it, each backward seek reads the weights again from their start."""
+    with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as scratch:
+        # Keras writes them uncompressed, and has its own guards for an archive that is not so.
+        plain = _WEIGHTS in archive.namelist() and archive.getinfo(_WEIGHTS).compress_type == zipfile.ZIP_STORED
+        yield archive.extract(_WEIGHTS, scratch) if plain else file
+
+
+def model_digest(model: DeepLab) -> str:
     """Identifies a stored model by its weights; the file's bytes also hold the time of saving."""
-    return hashlib.sha256(b"".join(weight.tobytes() for weight in load_model(path).get_weights())).hexdigest()[:16]
+    return hashlib.sha256(b"".join(weight.tobytes() for weight in model.get_weights())).hexdigest()[:16]

@@ -51,7 +51,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     steps = [(planned.step.seen, list(planned.train.ids), list(planned.val.ids)) for planned in plan.steps]
     inputs["plan"] = short_digest(steps)
     inputs |= {"pretrained": pretrained.digest} if pretrained else {}
-    inputs |= {"base": model_digest(config.base)} if config.base else {}
+    model = load_model(config.base) if config.base else None
+    inputs |= {"base": model_digest(model)} if model else {}
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
     folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
 
@@ -59,7 +60,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
         planned = plan.steps[place]
         previous = folder.model_file(numbers[place - 1]) if place else Path(config.base) if config.base else None
         with training_scope(config, cluster, planned):
-            teacher = teacher or (load_model(previous) if previous else None)
+            if teacher is None or not _is_plain(config, cluster):  # Otherwise it need not be read back.
+                teacher = load_model(previous) if previous else None
             student = make_student(config, plan, planned, teacher, pretrained)
         lesson = Lesson(config, planned, student, teacher, cluster, folder, previous)
         for method in config.methods:
@@ -67,7 +69,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
         return lesson
 
     # A refusal of the first step should leave no folder behind.
-    lesson = None if folder.config_file.exists() else lesson_at(0)
+    lesson = None if folder.config_file.exists() else lesson_at(0, model)
+    del model
     with folder.locked() if cluster.is_chief else contextlib.nullcontext(), tensor_float_32(config.tf32):
         folder.claim(config, inputs, numbers, images, write=cluster.is_chief)
         results = folder.finished(numbers)
@@ -75,8 +78,7 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
         _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
         for place in range(len(results), len(plan.steps)):
             if lesson is None or place:
-                # A plain model can go on as the teacher, which saves reading it back.
-                lesson = lesson_at(place, lesson.student if lesson and _is_plain(config, cluster) else None)
+                lesson = lesson_at(place, lesson.student if lesson else None)
             results.append(_take_step(lesson, plan, sum(later.updates for later in plan.steps[place + 1 :])))
     return dict(zip(numbers, results, strict=True))
 

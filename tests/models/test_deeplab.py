@@ -92,6 +92,15 @@ def test_a_damaged_model_is_named(tmp_path, damage):
         kd.load_model(path)
 
 
+def test_an_archive_that_was_compressed_still_opens(tmp_path):
+    model = tiny_model()
+    save_model(model, tmp_path / "plain.keras")
+    with zipfile.ZipFile(tmp_path / "plain.keras") as plain, zipfile.ZipFile(tmp_path / "model.keras", "w") as packed:
+        for name in plain.namelist():
+            packed.writestr(name, plain.read(name), zipfile.ZIP_DEFLATED)
+    assert kd.load_model(tmp_path).frozen_digest() == model.frozen_digest()
+
+
 def test_prediction_traces_once_and_tiles_agree_with_the_whole(monkeypatch):
     predict, rng = predictor.Predictor(tiny_model()), np.random.default_rng(0)
     for size in ((1, 1), (20, 31), (200, 264)):
