@@ -1,6 +1,7 @@
 """Importing TensorFlow with our defaults."""
 
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -16,7 +17,7 @@ def start_tensorflow() -> None:
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     os.environ["KERAS_BACKEND"] = "tensorflow"
     quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
-    with _without_native_stderr() if quiet else contextlib.nullcontext():
+    with _without_native_stderr() if quiet else contextlib.nullcontext(), _kept_from_the_collector():
         import tensorflow as tf
 
     if quiet:
@@ -25,6 +26,19 @@ def start_tensorflow() -> None:
     tf.config.experimental.enable_tensor_float_32_execution(False)  # The original never had it.
     for gpu in tf.config.list_physical_devices("GPU"):
         tf.config.experimental.set_memory_growth(gpu, True)
+
+
+@contextlib.contextmanager
+def _kept_from_the_collector() -> Iterator[None]:
+    """TensorFlow's modules last for good. Searching them for garbage slows their import, every trace, and the exit."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if enabled:
+            gc.enable()
 
 
 @contextlib.contextmanager
