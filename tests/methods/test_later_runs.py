@@ -41,10 +41,12 @@ def runs(data, tmp_path_factory):
 
 @pytest.mark.parametrize("loss", ["plop", "dkd", "star"])
 def test_a_run_resumes_exactly_with_its_dropout_thresholds_and_replay(data, runs, tmp_path, monkeypatch, loss):
-    flags = quick_flags(data, tmp_path, **LATER, loss=loss)
+    # Stopping step 0 once covers its dropout for all three.
+    base, stops = (None, 2) if loss == "star" else (runs / loss / "step_0", 1)
+    flags = quick_flags(data, tmp_path, **LATER, loss=loss, base=base)
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "update", lambda self, done, *_: done == 1 and signal.raise_signal(signal.SIGTERM))
-        assert [train.main([*flags, "--checkpoint_every=2"]) for _ in range(2)] == [128 + signal.SIGTERM] * 2
+        assert [train.main([*flags, "--checkpoint_every=2"]) for _ in range(stops)] == [128 + signal.SIGTERM] * stops
     assert np.load(tmp_path / "step_1/checkpoint.npz")["updates_done"] == 3
     assert train.main(flags) == 0
     assert weights_of(tmp_path / "step_1").tobytes() == weights_of(runs / loss / "step_1").tobytes()
