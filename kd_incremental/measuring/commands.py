@@ -40,7 +40,7 @@ def measure_commands(rounds: int, against: str | None, msrc: str | None) -> dict
         cases = {
             "evaluate": ("evaluate", "--model=first/step_1"),
             "five steps": ("train", *data, *brief, "--scenario=15-1", "--base=first/step_0"),
-            "seven ResNet-101 updates": ("train", *brief, "--preset=paper", "--scenario=joint"),
+            "seven ResNet-101 updates": ("train", *brief, "--preset=paper", "--scenario=joint", "--crop_size=161"),
         }
         results = {}
         for name, line in cases.items():
@@ -56,4 +56,5 @@ def measure_commands(rounds: int, against: str | None, msrc: str | None) -> dict
                 "lowest": min(ratios),
                 "highest": max(ratios),
             }
+            log.info("%.2f times as fast (%.2f to %.2f)", statistics.median(ratios), min(ratios), max(ratios))
     return results
