@@ -129,7 +129,11 @@ def _on_an_object(objects: tf.Tensor, draws: tf.Tensor, picks: tf.Tensor, crop_s
 
 
 def _mapped(numbers: tf.data.Dataset, load: Callable[[tf.Tensor], Example]) -> tf.data.Dataset:
-    return numbers.map(load, num_parallel_calls=tf.data.AUTOTUNE, deterministic=True)
+    # Closing an iterator waits for its tuning thread, which can oversleep by as long as the iterator has lived, up to
+    # a minute. Without that thread, AUTOTUNE stands for a call on each core.
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return numbers.map(load, num_parallel_calls=tf.data.AUTOTUNE, deterministic=True).with_options(options)
 
 
 def _decode(record: tf.Tensor) -> Example:

@@ -57,3 +57,9 @@ def test_a_jpeg_has_the_pixels_that_predict_sees(tmp_path):
     voc = write_voc(tmp_path)
     image, _ = next(iter(whole_images(open_dataset(DataConfig(dataset="voc", data_dir=str(voc))).val, TABLE)))
     np.testing.assert_array_equal(image, Image.open(voc / "JPEGImages/val_01.jpg"))
+
+
+def test_no_pipeline_starts_the_tuning_thread_that_delays_its_closing(split):
+    training = training_batches(split, TABLE, updates=range(2), batch_size=4, crop_size=49, fill=FILL, seed=(0, 1))
+    for dataset in (training, whole_images(split, TABLE)):
+        assert dataset.options().autotune.enabled is False
