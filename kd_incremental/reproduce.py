@@ -43,7 +43,7 @@ def _reproduce(given: dict[str, Any]) -> None:
                 job.method.name,
                 "to do" if job in waiting else "done",
                 ",".join(job.tables),
-                f"{job.config.epochs} epochs" if job.config.epochs else str(sum(job.updates)),
+                _length(job),
             ]
             for job in jobs
         ]
@@ -53,6 +53,11 @@ def _reproduce(given: dict[str, Any]) -> None:
     from kd_incremental.reproduction.runner import run_experiments
 
     print(run_experiments(jobs, schedule.manifests, output_dir), end="")
+
+
+def _length(job: Job) -> str:
+    epochs = (job.config.base and job.config.incremental_epochs) or job.config.epochs
+    return f"{epochs} epochs" if epochs else str(sum(job.updates))
 
 
 def _estimate(jobs: Sequence[Job]) -> str:
