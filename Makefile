@@ -17,8 +17,8 @@ endif
 PAPER := voc-19-1 voc-15-5 voc-10-10 voc-10-5 voc-15-1 voc-10-1 voc-frequency voc-labeling voc-pretraining \
          voc-multilayer msrc-19-1 msrc-15-5 msrc-15-1
 LATER := $(subst _,-,$(basename $(notdir $(wildcard experiments/later/*.py))))
-EXTRA := msrc-headline folder-overlapped
-TUNING := msrc-tuning msrc-15-1-tuning msrc-19-1-tuning
+EXTRA := msrc-headline folder-overlapped folder-later
+TUNING := msrc-tuning msrc-15-1-tuning msrc-19-1-tuning folder-overlapped-tuning folder-later-tuning
 files = $(foreach name,$(1),$(wildcard $(foreach place,. later extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
 REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
@@ -28,7 +28,7 @@ MERGED = $(OUTPUT_DIR)/data/msrc_background
 
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
-	@printf '  %-23s %s\n' \
+	@printf '  %-24s %s\n' \
 	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
 	  test "Run the tests." \
 	  test-lowest "Run them on the oldest libraries that setup.py allows." \
@@ -36,7 +36,7 @@ help:
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
 	@for name in demo $(PAPER) $(LATER) $(EXTRA) msrc-background $(TUNING) msrc-background-tuning demo-tuning; do \
-	  printf '  %-23s %s\n' $$name "$$(sed -n '1s/"""//p' $$(find experiments -name "$$(echo $$name | tr - _).py"))"; \
+	  printf '  %-24s %s\n' $$name "$$(sed -n '1s/"""//p' $$(find experiments -name "$$(echo $$name | tr - _).py"))"; \
 	done
 
 install: $(ENV)

@@ -89,7 +89,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "preset": (
         _CHOICE,
         "paper (default): ResNet-101. small, small_long: MobileNetV2, for a CPU. tiny: for shapes. "
-        "later: the recipes of later work.",
+        "later: the recipes of later work. small_later: those, for a CPU.",
     ),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
     "pretrained": (_PATH, "The encoder's starting weights: a file, imagenet, or none."),

@@ -46,6 +46,10 @@ def _frozen_or_not(**by_loss: dict[str, Any]) -> ByMethod:
     return {(loss, freeze): values for loss, values in by_loss.items() for freeze in ("none", "encoder")}
 
 
+def _rates(**by_loss: float) -> ByMethod:
+    return _frozen_or_not(**{loss: {"incremental_lr": rate} for loss, rate in by_loss.items()})
+
+
 _MIB_15_1 = _frozen_or_not(mib={"lambda_d": 100.0})  # As in Cermelli et al.
 
 PRESETS = {
@@ -152,6 +156,18 @@ PRESETS["later"] = Preset(
             ("star", "none"): _SIGMOIDS_ON_ADE | {"star_gamma": 30.0},
         }
     },
+)
+# That recipe at a size for CPUs. All methods take DKD's and STAR's rates in step 0, so that they start level.
+PRESETS["small_later"] = Preset(
+    PRESETS["later"].settings
+    | {name: PRESETS["small"].settings[name] for name in ("backbone", "aspp_rates", "pretrained", "checkpoint_every")}
+    | _SIGMOIDS
+    # Ridge reads whole images, and the working size gives them the scale of the crops.
+    | {"crop_size": 96, "eval_crop": 96, "working_size": 128, "batch_size": 8, "epochs": 10, "incremental_epochs": 20},
+    {},
+    # The best of experiments/tuning/folder_later_tuning.py, where it is not 1e-4.
+    _rates(none=1e-5, cls_t=3e-5, mib=3e-4, star=3e-4),
+    by_scenario={"15-1": _rates(cls_t=1e-5, mib=1e-5, plop=1e-5, star=1e-3)},
 )
 
 PRESET_OF_BACKBONE = {"resnet101": "paper", "resnet50": "paper", "mobilenet_v2": "small", "tiny": "tiny"}

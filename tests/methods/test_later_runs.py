@@ -23,7 +23,7 @@ from kd_incremental.reproduction.schedule import Schedule
 from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.progress import Progress
-from tests.helpers import LATER, ROOT, metrics_of, quick_flags, refusal, weights_of, write_folder
+from tests.helpers import LATER, ROOT, metrics_of, quick_flags, refusal, weights_of, write_folder, write_voc
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +170,16 @@ def test_step_0_is_shared_only_where_it_is_the_same(tmp_path):
     assert sorted(map(sorted, bases.values())) == [["base"], ["dkd"], ["mib", "plop"], ["star"]]
     assert len(schedule.jobs()) == 3 + 8
     assert schedule.manifests["overlapped_15_1"]["tables"][0]["published"]["STAR"] == {"mIoU": 72.9}
+
+
+def test_the_small_comparison_runs_trials_that_were_tuned(tmp_path):
+    voc = write_voc(tmp_path)
+    (voc / "classes.txt").write_text("background\n" + "".join(f"thing {value}\n" for value in range(1, 21)))
+
+    def runs(file, **given):
+        jobs = Schedule([ROOT / "experiments" / file], Configs(given | {"data_dir": str(voc)}, tmp_path)).jobs()
+        return {job.config.name for job in jobs if job.method.name not in ("ridge", "joint")}
+
+    chosen, tried = runs("extra/folder_later.py", holdout=True), runs("tuning/folder_later_tuning.py")
+    assert (len(chosen), len(tried)) == (3 + 12, 3 + 24)
+    assert chosen < tried
