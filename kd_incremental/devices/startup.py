@@ -15,6 +15,8 @@ def start_tensorflow() -> None:
         return
     # Off by default on some processors, where it is still faster, and needed for bfloat16.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+    # SciPy's idle threads spin for 2 ** this many cycles. The usual 26 takes cores from the encoder in ridge's pass.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     os.environ["KERAS_BACKEND"] = "tensorflow"
     quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
     with _without_native_stderr() if quiet else contextlib.nullcontext(), _kept_from_the_collector():

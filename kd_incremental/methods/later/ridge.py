@@ -165,6 +165,8 @@ class Counter:
 
     def _parts(self, image: np.ndarray, labels: np.ndarray, again: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each tile: rows whose products with themselves add to G, and what adds to C."""
+        import scipy.linalg.blas
+
         for seen, kept in tiles_of(labels.shape):
             tile = np.full_like(labels[seen], VOID)
             tile[kept] = labels[seen][kept]
@@ -178,7 +180,9 @@ class Counter:
                 # Its cells are in G already, and its new objects were counted as background: move them.
                 targets[:, : self._old] = 0
                 targets[:, 0] = -targets.sum(axis=1)
-            product, weights = phi.T @ targets, targets.sum(axis=1) * (not again)
+            # Not `@`: NumPy has a BLAS of its own, whose waiting threads would take cores from SciPy's.
+            product = scipy.linalg.blas.dgemm(1.0, phi.T, targets)
+            weights = targets.sum(axis=1) * (not again)
             rows = phi[weights > 0]
             rows *= np.sqrt(weights[weights > 0])[:, None]
             yield rows, product
