@@ -104,3 +104,10 @@ def test_a_row_that_the_flags_rule_out_stops_only_those_who_ask_for_it(tmp_path,
     assert [line.split()[1] for line in capsys.readouterr().out.splitlines()[1:]] == ["base", "enc"]
     rows = Schedule([Path(EXPERIMENT)], Configs({"decoder": "v3"}, tmp_path), ["enc"]).manifests["voc_19_1"]
     assert [any(rows["tables"][0]["rows"][label].values()) for label in ("cls-T", "dec")] == [True, False]
+
+
+def test_a_dry_run_shows_each_steps_own_epochs(tmp_path, capsys):
+    flags = [str(ROOT / "experiments/later/overlapped_10_1.py"), f"--output_dir={tmp_path}", "--dry_run"]
+    assert reproduce.main([*flags, "--methods=plop"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [(row[1], *row[-2:]) for row in rows] == [("base", "30", "epochs"), ("plop", "10", "epochs")]
