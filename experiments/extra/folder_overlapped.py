@@ -2,7 +2,7 @@
 
     make folder-overlapped DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
 
-docs/results.md has ridge's and the joint scores.
+docs/results.md has the scores.
 """
 
 from kd_incremental.experiment.design import MIB, RIDGE, Setup
