@@ -153,6 +153,7 @@ def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background
     assert train.main(quick_flags(old, tmp_path / "0", scenario=None, loss="enc")) == 0
     base = tmp_path / "0/step_0"
     assert train.main(flags(old, tmp_path / "again", scenario=None, base=base)) == 0
+    assert "unlabelled objects count as background: a, b." in capsys.readouterr().err
     base = tmp_path / "again/step_1"
     assert np.array_equal(np.load(base / "ridge.npz")["gram"], np.load(tmp_path / "0/step_0/ridge.npz")["gram"])
     for value, loss in ((3, "ridge"), (4, "cls"), (5, "ridge")):
@@ -167,7 +168,7 @@ def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background
         assert train.main(flags(new, tmp_path / str(value), scenario=None, base=base, **more)) == 0
         base = tmp_path / f"{value}/step_1"
     assert metrics_of(base)["iou"]["e"] > 75
-    capsys.readouterr()
+    assert "count as background" not in capsys.readouterr().err
     assert evaluate.main([f"--model={base}", f"--data_dir={old}", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["iou"]["a"] > 75
 

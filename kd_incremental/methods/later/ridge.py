@@ -196,6 +196,16 @@ def _with_images(sums: Sums, lesson: Lesson, images: Images) -> Sums:
     return sums.plus(more)
 
 
+def _announce_labelled(old: Sequence[str], hidden: Sequence[int] | None) -> None:
+    """One labelled object of an old class ends the protection of all its unlabelled ones."""
+    if hidden is None or not is_background(old[0]):
+        return
+    if labelled := [name for channel, name in enumerate(old) if channel and channel not in hidden]:
+        log.info(
+            "These images label old classes, whose unlabelled objects count as background: %s.", ", ".join(labelled)
+        )
+
+
 def no_sums(file: Path) -> InputError:
     return InputError(
         f"There are no sums at {file}, and ridge needs them to keep the old classes. Make them once from the model's "
@@ -260,4 +270,6 @@ class Ridge(Method):
             if lesson.base_images is not None:
                 sums = _with_images(sums, lesson, lesson.base_images)
                 sums = dataclasses.replace(sums, cross=sums.cross[:, : len(lesson.step.old)])
+        else:
+            _announce_labelled(lesson.step.old, lesson.images.hidden)
         return _with_images(sums, lesson, lesson.images)
