@@ -2,7 +2,7 @@
 
     python experiments/tuning/search_ridge.py RUN
 
-RUN is a step 0 that was trained with --holdout. All of the data's classes are counted once under its encoder, and
+RUN is the folder of a run with --holdout. All of the data's classes are counted once under its step 0's encoder, and
 each setting is then solved and scored. About a minute; README.md beside it has the scores.
 """
 
@@ -41,7 +41,8 @@ def search(run: RunFolder) -> None:
     if not config.holdout:
         sys.exit(f"{run.path} was not trained with --holdout.")
     data, base = open_dataset(config), load_model(run.step(0))
-    model = base.grow([name for name in names_of(data.classes) if name not in base.class_names]).aligned()
+    new = [name for name in names_of(data.classes) if name not in base.class_names]
+    model = (base.grow(new) if new else base).aligned()
     table, names = label_table(data.train.class_names, Step(0, (), model.spec.class_names)), model.class_names
     train, held_out = (whole_images(split, table).as_numpy_iterator() for split in (data.train, data.val))
     sums = ridge.Sums.empty(model)
