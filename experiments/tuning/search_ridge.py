@@ -8,6 +8,7 @@ each setting is then solved and scored. About a minute; README.md beside it has 
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
@@ -20,6 +21,10 @@ from kd_incremental.methods.later import ridge
 from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.folder import RunFolder
 
+if TYPE_CHECKING:
+    from kd_incremental.models.deeplab import DeepLab
+
+Pair = tuple[np.ndarray, np.ndarray]
 PENALTIES = (0.01, 0.03, 0.1)
 POWERS = ((0, 0), (0.125, 0), (0.25, 0), (0.1, 0.5), (0.15, 0.5), (0, 1))
 EVERY = 11  # Every eleventh pixel is scored.
@@ -31,10 +36,10 @@ def calibration_error(logits: np.ndarray, labels: np.ndarray) -> float:
     return 100 * np.abs(np.bincount((15 * confidence).astype(int), confidence - right)).sum() / len(labels)
 
 
-def search(run: RunFolder) -> None:
+def open_run(run: RunFolder) -> tuple["DeepLab", list[Pair], list[Pair]]:
+    """Step 0's model with room for every class, and the training and held-out images with all their labels."""
     from kd_incremental.feeding.dataset import open_dataset
     from kd_incremental.feeding.pipeline import whole_images
-    from kd_incremental.inference.predictor import Predictor
     from kd_incremental.models.keras_file import load_model
 
     config = DataConfig(**run.data_settings())
@@ -43,12 +48,19 @@ def search(run: RunFolder) -> None:
     data, base = open_dataset(config), load_model(run.step(0))
     new = [name for name in names_of(data.classes) if name not in base.class_names]
     model = (base.grow(new) if new else base).aligned()
-    table, names = label_table(data.train.class_names, Step(0, (), model.spec.class_names)), model.class_names
-    train, held_out = (whole_images(split, table).as_numpy_iterator() for split in (data.train, data.val))
+    table = label_table(data.train.class_names, Step(0, (), model.spec.class_names))
+    train, held_out = (list(whole_images(split, table).as_numpy_iterator()) for split in (data.train, data.val))
+    return model, train, held_out
+
+
+def search(run: RunFolder) -> None:
+    from kd_incremental.inference.predictor import Predictor
+
+    model, train, pairs = open_run(run)
+    names = model.class_names
     sums = ridge.Sums.empty(model)
     examples = ((place, image, mask) for place, (image, mask) in enumerate(train))
-    sums = sums.plus(ridge.Counter(model, None, sums, None).measure(examples, len(data.train)))
-    pairs = list(held_out)
+    sums = sums.plus(ridge.Counter(model, None, sums, None).measure(examples, len(train)))
     labels = np.concatenate([mask[mask != VOID][::EVERY] for _, mask in pairs])
     print("penalty", *(f"{rarity}/{weakness}" for rarity, weakness in POWERS), sep="\t")
     for penalty in PENALTIES:
