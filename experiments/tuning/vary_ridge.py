@@ -74,9 +74,8 @@ def vary(run: RunFolder) -> None:
     def score(phi: Phi, weights: np.ndarray) -> float:
         confusion = np.zeros((classes, classes + 1), np.int64)
         for x, labels in held_out:
-            logits = model.upsampling(np.tensordot(phi(x), weights, 1)[None], np.array(labels.shape, np.int32)).numpy()[
-                0
-            ]
+            cells = np.tensordot(phi(x), weights, 1)
+            logits = model.upsampling(cells[None], np.array(labels.shape, np.int32)).numpy()[0]
             known = labels != VOID
             confusion += count_confusion(labels[known][::EVERY], logits[known][::EVERY].argmax(axis=1), classes)
         return summarize(confusion, model.class_names, 1)["miou"]
