@@ -1,7 +1,7 @@
 """Records what a release offers and stores, for the tests beside this file.
 
-    git worktree add ../release 868c70d
-    cd ../release && PYTHONPATH=. python ../kd_incremental/tests/release/record.py
+    git worktree add ../release ea0e45e
+    cd ../release && PYTHONPATH=. python ../kd_incremental/tests/release/record.py ea0e45e
 
 It imports the package and `tests.helpers` from the release, and writes into this checkout's fixtures.
 """
@@ -17,12 +17,14 @@ import os
 import re
 import shutil
 import signal
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-RECORDED = Path(__file__).parents[1] / "fixtures/release_868c70d"
+RELEASES = {name: Path(__file__).parents[1] / f"fixtures/release_{name}" for name in ("868c70d", "ea0e45e")}
+RECORDED = RELEASES["868c70d"]
 COMMANDS = ("train", "splits", "evaluate", "predict", "reproduce", "report", "convert", "export", "benchmark")
 MODULES = ("kd_incremental.experiment.design", "kd_incremental.experiment.tables")
 LOSSES = ("none", "cls", "cls_t", "enc", "dec", "spkd", "spkd_avg", "mib")
@@ -61,11 +63,40 @@ def resolve(name):
     return value
 
 
-def _signatures():
+def ridge_flags(data, output, *more):
+    flags = ["--dataset=folder", f"--data_dir={data}", "--preset=tiny", "--loss=ridge", f"--output_dir={output}"]
+    return [*flags, "--working_size=17", *more]
+
+
+def write_small_data(folder, names):
+    """The images are tiny, so that most of the sums are zero and pack well."""
+    from tests.helpers import write_folder, write_pair
+
+    for value in range(1, len(names)):
+        for split in ("train", "val"):
+            write_pair(folder, split, str(value), np.pad(np.full((3, 3), value), (2, 0)))
+    return write_folder(folder, names, copies=0)
+
+
+def ridge_rounds():
+    """Adds a class to the run in `ridge`, by the command and from Python. Returns each model's last layer."""
+    import kd_incremental as kd
+    from kd_incremental import train
+    from tests.helpers import PALETTE
+
+    write_small_data(Path("new"), ("background", "owl"))
+    assert train.main(ridge_flags("new", "next", "--base=ridge/step_0")) == 0
+    labels = np.pad(np.full((4, 2), 3), ((1, 0), (0, 3)))
+    fitted = kd.fit_ridge("ridge/step_0", [(PALETTE[labels], labels)], ["owl"], output_dir="fitted")
+    models = {"command": kd.load_model("next/step_1"), "fit_ridge": fitted}
+    return {name: model.aspp.kernel.numpy().ravel()[SAMPLE] for name, model in models.items()}
+
+
+def _signatures(*methods):
     import kd_incremental as kd
 
     names = [f"kd_incremental:{name}" for name in kd.__all__ if name != "InputError"]
-    names += ["kd_incremental:Distiller.compile", "kd_incremental:Loss.__call__"]
+    names += [f"kd_incremental:{name}" for name in ("Distiller.compile", "Loss.__call__", *methods)]
     rows = {}
     for module in MODULES:
         for name, value in vars(importlib.import_module(module)).items():
@@ -77,21 +108,21 @@ def _signatures():
     return {name: parameters_of(resolve(name)) for name in names}, rows
 
 
-def _configs():
-    from kd_incremental.config import make_config
-
+def _configs(make_config, presets, losses, more=()):
     given = [{}, *({"dataset": name} for name in ("voc", "msrc", "ade20k", "cityscapes"))]
-    for preset, loss, freeze in itertools.product(("paper", "small", "tiny"), LOSSES, ("none", "encoder")):
+    for preset, loss, freeze in itertools.product(presets, losses, ("none", "encoder")):
         for scenario in ("15-5", "15-1"):
             given.append({"dataset": "voc", "preset": preset, "loss": (loss,), "freeze": freeze, "scenario": scenario})
     given += [
+        *more,
         {"loss": ("enc", "dec"), "enc_blocks": "all", "dec_branches": (1, 3), "lambda_d": (2.0, 3.0), "seed": 4},
         {"loss": ("cls_t", "mib"), "temperature": 3.0, "protocol": "disjoint", "freeze": "first_two"},
         {"loss": ("mib",), "scenario": "joint", "holdout": True},
         {"dataset": "folder", "data_dir": "/data", "mask_encoding": "binary", "precision": "mixed_bfloat16"},
     ]
     configs = [make_config(**settings) for settings in given]
-    stored = [dataclasses.asdict(config) | {"pretrained": Path(config.pretrained).name} for config in configs]
+    flat = getattr(type(configs[0]), "flat", dataclasses.asdict)
+    stored = [flat(config) | {"pretrained": Path(config.pretrained).name} for config in configs]
     # To keep the file small, each entry holds what differs from the first.
     return [
         [settings, config.name, {key: value for key, value in values.items() if not i or value != stored[0][key]}]
@@ -126,16 +157,48 @@ def _runs():
         file.write_text(file.read_text().replace(f"{Path.cwd()}/", ""))
 
 
-if __name__ == "__main__":
+def _write_offered(folder, commands, signatures, rows, configs):
+    offered = {"flags": {name: flags_of(name) for name in commands}, "signatures": signatures, "rows": rows}
+    (folder / "offered.json").write_text(json.dumps(offered) + "\n")
+    (folder / "configs.jsonl").write_text("".join(json.dumps(entry) + "\n" for entry in configs))
+
+
+def _record_868c70d(folder):
     from kd_incremental.cli.command import start_tensorflow
+    from kd_incremental.config import make_config
 
     start_tensorflow()
-    shutil.rmtree(RECORDED, ignore_errors=True)
-    RECORDED.mkdir()
-    signatures, rows = _signatures()
-    offered = {"flags": {name: flags_of(name) for name in COMMANDS}, "signatures": signatures, "rows": rows}
-    (RECORDED / "offered.json").write_text(json.dumps(offered) + "\n")
-    (RECORDED / "configs.jsonl").write_text("".join(json.dumps(entry) + "\n" for entry in _configs()))
+    _write_offered(folder, COMMANDS, *_signatures(), _configs(make_config, ("paper", "small", "tiny"), LOSSES))
+    _runs()
+
+
+def _record_ea0e45e(folder):
+    from kd_incremental import __main__, train
+    from kd_incremental.devices.startup import start_tensorflow
+    from kd_incremental.settings.completion import make_config
+    from kd_incremental.settings.config import CHOICES
+
+    start_tensorflow()
+    signatures = _signatures("Distiller.fit", "Distiller.evaluate", "Loss.own_cross_entropy")
+    losses = (*LOSSES, "plop", "dkd", "star", "ridge")
+    tasks = ({"dataset": "ade20k"}, {"dataset": "voc", "scenario": "10-1"})
+    later = [{**task, "preset": "later", "loss": (loss,)} for task in tasks for loss in losses[-5:]]
+    on_v2 = [{"preset": preset, "loss": ("dec",)} for preset in ("paper", "small", "small_long", "tiny")]
+    configs = _configs(make_config, CHOICES["preset"], [loss for loss in losses if loss != "dec"], later + on_v2)
+    _write_offered(folder, __main__.COMMANDS, *signatures, configs)
+
+    write_small_data(Path("data"), ("background", "cat", "dog"))
+    assert train.main(ridge_flags("data", "ridge", "--steps_per_class=0")) == 0
+    np.savez_compressed(folder / "weights.npz", **ridge_rounds())
+    shutil.rmtree("ridge/tensorboard")
+    Path("ridge/config.json").write_text(Path("ridge/config.json").read_text().replace(f"{Path.cwd()}/", ""))
+    shutil.make_archive(str(folder / "ridge"), "xztar", ".", "ridge")
+
+
+if __name__ == "__main__":
+    target = RELEASES[sys.argv[1]].absolute()
+    target.mkdir()  # A release is recorded once.
     with tempfile.TemporaryDirectory() as scratch:
+        sys.path.insert(0, os.getcwd())
         os.chdir(scratch)
-        _runs()
+        globals()[f"_record_{sys.argv[1]}"](target)

@@ -6,32 +6,24 @@ import shutil
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from kd_incremental import evaluate, report, train
-from tests.helpers import LATER, ROOT, metrics_of, quick_flags, write_folder, write_pair
+from tests.helpers import LATER, ROOT, metrics_of, quick_flags
+from tests.release.record import write_small_data
 
 STORED = ROOT / "tests/fixtures/format_2.tar.xz"
 RUNS = {"ridge": {"steps_per_class": 0, "working_size": 17}, "star": LATER}
 
 
-def write_data(folder, names):
-    """The images are tiny, so that most of the sums are zero and pack well."""
-    for value in range(1, len(names)):
-        for split in ("train", "val"):
-            write_pair(folder, split, str(value), np.pad(np.full((3, 3), value), (2, 0)))
-    return write_folder(folder, names, copies=0)
-
-
 @pytest.mark.parametrize("loss", RUNS)
 def test_a_stored_run_scores_the_same_reports_and_takes_another_class(tmp_path, capsys, loss):
     shutil.unpack_archive(STORED, tmp_path)
-    step, old = tmp_path / loss / "step_0", write_data(tmp_path / "old", ("background", "cat", "dog"))
+    step, old = tmp_path / loss / "step_0", write_small_data(tmp_path / "old", ("background", "cat", "dog"))
     assert evaluate.main([f"--model={step}", f"--data_dir={old}", "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == metrics_of(step)
     assert report.main([f"--runs={step.parent}"]) == 0
-    new = write_data(tmp_path / "new", ("background", "owl"))
+    new = write_small_data(tmp_path / "new", ("background", "owl"))
     assert train.main(quick_flags(new, tmp_path / "next", scenario=None, base=step, loss=loss, **RUNS[loss])) == 0
     assert metrics_of(tmp_path / "next/step_1")["classes"] == ["background", "cat", "dog", "owl"]
 
@@ -40,7 +32,7 @@ if __name__ == "__main__":
     assert not STORED.exists()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        write_data(Path("data"), ("background", "cat", "dog"))
+        write_small_data(Path("data"), ("background", "cat", "dog"))
         for name, changes in RUNS.items():
             assert train.main(quick_flags("data", f"runs/{name}", scenario=None, loss=name, **changes)) == 0
             shutil.rmtree(f"runs/{name}/tensorboard")

@@ -1,4 +1,4 @@
-"""A program written against release 868c70d keeps working: its flags, names, arguments and defaults."""
+"""A program written against any release keeps working: its flags, names, arguments and defaults."""
 
 import json
 from pathlib import Path
@@ -12,42 +12,48 @@ from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.folder import RunFolder
 from tests.helpers import ROOT
-from tests.release.record import RECORDED, flags_of, parameters_of, resolve
+from tests.release.record import RELEASES, flags_of, parameters_of, resolve
 
-OFFERED = json.loads((RECORDED / "offered.json").read_text())
+OFFERED = {release: json.loads((folder / "offered.json").read_text()) for release, folder in RELEASES.items()}
 
 
-@pytest.mark.parametrize("command", OFFERED["flags"])
-def test_every_flag_and_choice_is_still_there(command):
+def each(kind):
+    return [(release, name) for release, offered in OFFERED.items() for name in offered[kind]]
+
+
+@pytest.mark.parametrize(("release", "command"), each("flags"))
+def test_every_flag_and_choice_is_still_there(release, command):
     now = flags_of(command)
-    for name, choices in OFFERED["flags"][command].items():
+    for name, choices in OFFERED[release]["flags"][command].items():
         assert set(choices) <= set(now[name]), name
 
 
-@pytest.mark.parametrize("name", OFFERED["signatures"])
-def test_every_call_still_binds_as_it_did(name):
+@pytest.mark.parametrize(("release", "name"), each("signatures"))
+def test_every_call_still_binds_as_it_did(release, name):
     def split(parameters):
         placed = [entry for entry in parameters if entry[1] == "POSITIONAL_OR_KEYWORD"]
         return placed, [entry for entry in parameters if entry not in placed]
 
-    released, now = OFFERED["signatures"][name], parameters_of(resolve(name))
+    released, now = OFFERED[release]["signatures"][name], parameters_of(resolve(name))
     assert split(now)[0][: len(split(released)[0])] == split(released)[0]
     assert [entry for entry in split(released)[1] if entry not in now] == []
     assert [entry for entry in now if entry not in released and entry[2] == "required"] == []
 
 
-def test_the_public_names_and_the_rows_of_experiments():
-    names = {name.split(":")[1] for name in OFFERED["signatures"] if name.startswith("kd_incremental:")}
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_public_names_and_the_rows_of_experiments(release):
+    names = {name.split(":")[1] for name in OFFERED[release]["signatures"] if name.startswith("kd_incremental:")}
     assert {name for name in names if "." not in name} | {"InputError"} <= set(kd.__all__)
     assert issubclass(kd.InputError, ValueError)
-    for name, rows in OFFERED["rows"].items():
+    for name, rows in OFFERED[release]["rows"].items():
         value = getattr(design, name)
         now = [[row.name, row.label, row.settings] for row in (value if isinstance(value, tuple) else [value])]
         assert json.loads(json.dumps(now)) == rows
 
 
-def test_the_same_flags_give_the_same_settings_and_folder(tmp_path):
-    entries = [json.loads(line) for line in (RECORDED / "configs.jsonl").read_text().splitlines()]
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_same_flags_give_the_same_settings_and_folder(release, tmp_path):
+    entries = [json.loads(line) for line in (RELEASES[release] / "configs.jsonl").read_text().splitlines()]
     for number, (given, name, differences) in enumerate(entries):
         config = make_config(**{key: tuple(v) if isinstance(v, list) else v for key, v in given.items()})
         folder = RunFolder(tmp_path / str(number))
