@@ -82,11 +82,13 @@ def ridge_rounds():
     """Adds a class to the run in `ridge`, by the command and from Python. Returns each model's last layer."""
     import kd_incremental as kd
     from kd_incremental import train
-    from tests.helpers import PALETTE
+    from tests.helpers import PALETTE, write_folder, write_pair
 
-    write_small_data(Path("new"), ("background", "owl"))
-    assert train.main(ridge_flags("new", "next", "--base=ridge/step_0")) == 0
     labels = np.pad(np.full((4, 2), 3), ((1, 0), (0, 3)))
+    for split in ("train", "val"):
+        write_pair(Path("new"), split, "owl", labels // 3, PALETTE[labels])
+    write_folder(Path("new"), ("background", "owl"), copies=0)
+    assert train.main(ridge_flags("new", "next", "--base=ridge/step_0")) == 0
     fitted = kd.fit_ridge("ridge/step_0", [(PALETTE[labels], labels)], ["owl"], output_dir="fitted")
     models = {"command": kd.load_model("next/step_1"), "fit_ridge": fitted}
     return {name: model.aspp.kernel.numpy().ravel()[SAMPLE] for name, model in models.items()}
@@ -164,8 +166,9 @@ def _write_offered(folder, commands, signatures, rows, configs):
 
 
 def _record_868c70d(folder):
-    from kd_incremental.cli.command import start_tensorflow
     from kd_incremental.config import make_config
+
+    from kd_incremental.cli.command import start_tensorflow
 
     start_tensorflow()
     _write_offered(folder, COMMANDS, *_signatures(), _configs(make_config, ("paper", "small", "tiny"), LOSSES))
