@@ -13,7 +13,7 @@ def start_tensorflow() -> None:
     """Imports TensorFlow with our defaults. Commands call it late, so that mistakes are answered at once."""
     if "tensorflow" in sys.modules:
         return
-    # Off by default on some processors, where it is still faster, and needed for bfloat16.
+    # Off by default on some processors, where it is still faster (see models/convolution.py). bfloat16 needs it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     # SciPy's idle threads spin for 2 ** this many cycles. The usual 26 takes cores from the encoder in ridge's pass.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")

@@ -9,6 +9,8 @@ from kd_incremental.core.tiles import tiles_of, turn_for, working_shape
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.folded import folded_encoder
 
+_MOST_LOGITS = 16_000_000  # Up to this many are enlarged at once, which is faster.
+
 
 class Predictor:
     """Traces the model once, for every image size. `channels` limits the argmax to the first ones."""
@@ -40,6 +42,8 @@ class Predictor:
             logits = np.empty((*working, parts[0][1].shape[-1]), np.float32)
             for (seen, kept), part in parts:
                 logits[seen][kept] = part[kept]
+            if result.size * logits.shape[-1] <= _MOST_LOGITS:
+                return tf.image.resize(logits, result.shape).numpy().argmax(axis=-1).astype(np.int32)
             best = np.full(result.shape, -np.inf, np.float32)
             for channel in range(logits.shape[-1]):  # One at a time: all of them at a photo's size take gigabytes.
                 enlarged = tf.image.resize(logits[..., channel, None], result.shape).numpy()[..., 0]

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BRANCHES
+from kd_incremental.models.convolution import pointwise
 from kd_incremental.models.taps import shifted_sum
 
 # A branch, a kernel row and a kernel column.
@@ -39,8 +40,8 @@ class Aspp(keras.layers.Layer):
 
     def call(self, x: tf.Tensor) -> list[tf.Tensor]:
         # The product's channels run over (branch, kernel column, kernel row, class).
-        matrix = tf.reshape(tf.transpose(self.kernel, [3, 0, 2, 1, 4]), [1, 1, self.kernel.shape[3], -1])
-        taps = tf.cast(tf.nn.conv2d(x, matrix, 1, "VALID"), tf.float32)
+        matrix = tf.reshape(tf.transpose(self.kernel, [3, 0, 2, 1, 4]), [self.kernel.shape[3], -1])
+        taps = tf.cast(pointwise(x, matrix), tf.float32)
         columns = tf.split(taps, 3 * len(self.rates), axis=-1)
         branches = []
         for i, (rate, bias) in enumerate(zip(self.rates, tf.unstack(self.bias), strict=True)):

@@ -13,6 +13,7 @@ import tensorflow as tf
 from kd_incremental.core.model_spec import STAGES
 from kd_incremental.devices.replicas import own_rows, replica_count
 from kd_incremental.models.conv_norm import ConvNorm
+from kd_incremental.models.convolution import pointwise
 from kd_incremental.models.styles import Style
 
 WIDTH = 256
@@ -67,7 +68,7 @@ class AsppV3(keras.layers.Layer):
 
     def features(self, x: tf.Tensor, training: bool = False) -> dict[str, tf.Tensor]:
         decoded, kernel, bias = self(x, training=training), *map(tf.convert_to_tensor, (self.kernel, self.bias))
-        small = tf.nn.conv2d(decoded, kernel[None, None], 1, "VALID") + bias
+        small = pointwise(decoded, kernel) + bias
         return {"decoded": decoded, "small_logits": small, "kernel": kernel, "bias": bias}
 
     def linear_inputs(self, x: np.ndarray) -> np.ndarray:

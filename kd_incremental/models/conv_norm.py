@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.devices.replicas import replica_count, replica_mean
+from kd_incremental.models.convolution import convolve
 from kd_incremental.models.styles import Style
 from kd_incremental.models.taps import convolve_by_taps
 
@@ -120,7 +121,7 @@ class ConvNorm(keras.layers.Layer):
         if self.rate > 1:
             # Space-to-batch: the CPU has no usable gradient for a natively dilated convolution.
             return tf.nn.atrous_conv2d(x, kernel, self.rate, padding)
-        return tf.nn.conv2d(x, kernel, strides, padding)
+        return convolve(x, kernel, self.stride, padding)
 
 
 def pad_for_stride(x: tf.Tensor, size: int, stride: int, style: Style) -> tuple[tf.Tensor, str]:

@@ -45,7 +45,8 @@ def as_input(model: keras.Model, images: tf.Tensor) -> Any:
 
 def ending_of(model: keras.Model, head: keras.Layer | None) -> str:
     """logits, softmax or sigmoid. Found by trying: each can be a layer, an activation, an operation or a lambda."""
-    shape = [1, *(size or _TRIAL_SIDE for size in model.inputs[0].shape[1:3]), model.inputs[0].shape[3] or 3]
+    batch = model.inputs[0].shape[0] or 2  # One image alone can be very slow; see convolution.py.
+    shape = [batch, *(size or _TRIAL_SIDE for size in model.inputs[0].shape[1:3]), model.inputs[0].shape[3] or 3]
     image = tf.cast(tf.random.stateless_uniform(shape, (0, 0), 0, 2), model.inputs[0].dtype)
 
     def trial() -> np.ndarray:
