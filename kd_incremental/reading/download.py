@@ -1,24 +1,19 @@
-"""Downloading and unpacking the public archives, with TFDS's download manager."""
+"""The public archives of VOC2012 and MSRC-v2: where they are, and fetching and checking them."""
 
-import contextlib
-import io
 import logging
 import os
-import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-from unittest import mock
+from typing import NamedTuple
 
 import filelock
 
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.core.files import file_digest, short_digest, stamp
-from kd_incremental.reading.cache_folders import CacheFolder
+from kd_incremental.reading import transfer
+from kd_incremental.reading.archives import unpacked
 
 log = logging.getLogger(__name__)
 
-TFDS_BUFFER = 64 << 20
 MIRROR_VARIABLE = "KD_INCREMENTAL_MIRROR"
 
 
@@ -69,81 +64,58 @@ ARCHIVES = {
 
 def fetch(dataset: str, cache: Path) -> list[Path]:
     """Downloads, checks and unpacks a data set once. Returns the folders that hold it."""
-    folders = []
+    folders, downloads = [], cache / "downloads"
+    downloads.mkdir(parents=True, exist_ok=True)
     for archive in ARCHIVES[dataset]:
-        log.info("No --data_dir was given: using %s, downloaded to %s.", archive.name, cache / "downloads")
+        log.info("No --data_dir was given: using %s, downloaded to %s.", archive.name, downloads)
         failures: list[str] = []
-        folder = _fetch_one(archive, cache / "downloads", failures)
-        if folder is None:
+        with filelock.FileLock(downloads / "lock"):
+            verified = (file for file in downloads.iterdir() if _mark_of(file, archive).exists())
+            file = next(verified, None) or _download(archive, downloads, failures)
+        if file is None:
             files = listing([f"{wanted.name} from {' or '.join(wanted.sites)}" for wanted in ARCHIVES[dataset]])
             raise InputError(
                 f"Could not get {archive.name}:{listing(failures)}\nGet these files by hand:{files}\n"
                 "Put them in one folder, packed or unpacked, and name it with --data_dir (DATA_DIR for make)."
             )
-        folders.append(folder)
+        folders.append(unpacked(file, cache))
     return folders
 
 
-def _fetch_one(archive: Archive, downloads: Path, failures: list[str]) -> Path | None:
-    """Tries each address under the one checksum, beginning with the one that served before."""
-    served = downloads / f"{archive.name}.address"
-    last = served.read_text() if served.exists() else None
-    for url in sorted(archive.urls, key=lambda url: url != last):
+def _download(archive: Archive, downloads: Path, failures: list[str]) -> Path | None:
+    """Tries each address under the one checksum, beginning with one that has delivered a part."""
+    algorithm, expected = archive.checksum.split(":")
+    partials = {url: downloads / f"{archive.name}.{short_digest(url, 8)}.part" for url in archive.urls}
+    for url, partial in sorted(partials.items(), key=lambda item: not item[1].exists()):
         try:
-            with _manager(downloads) as manager:
-                file = Path(manager.download(url))
-                _verify(file, archive)
-                served.write_text(url)
-                return Path(manager.extract(file))
-        except Exception as error:  # TFDS passes on the errors of requests, tarfile and zipfile as they are.
-            failures.append(f"{url}: {str(error)[:300]}")
+            transfer.complete(url, partial)
+        except transfer.TransferError as error:
+            failures.append(f"{url}: {error}")
+            continue
+        if (found := file_digest(partial, algorithm)) != expected:
+            failures.append(f"{url}: its {algorithm} checksum is {found}, not {expected}")
+            partial.unlink()
+            continue
+        file = partial.replace(downloads / archive.name)
+        _mark_of(file, archive).touch()
+        for other in downloads.glob(f"{archive.name}.*.part"):
+            other.unlink()
+        return file
     return None
+
+
+def _mark_of(file: Path, archive: Archive) -> Path:
+    """An empty file that says: this file, as it is now, has the archive's checksum."""
+    return file.with_name(f"verified-{short_digest([stamp(file), archive.checksum.split(':')[1]])}")
 
 
 def unpack_found(dataset: str, folder: Path, cache: Path) -> list[Path]:
     """Unpacks into the cache those archives in `folder` that the user has not unpacked."""
     folders = []
     for archive in ARCHIVES.get(dataset, ()):
-        file = folder / archive.name
-        if file.is_file() and not (folder / archive.unpacks_to).exists():
+        if (folder / archive.name).is_file() and not (folder / archive.unpacks_to).exists():
             try:
-                with _manager(cache / "unpacked" / short_digest(stamp(file))) as manager:
-                    folders.append(Path(manager.extract(file)))
-                    CacheFolder(Path(manager.download_dir)).note_use(file)
-            except Exception as error:  # As in _fetch_one.
-                raise InputError(f"Could not unpack {file} ({error}). Get it again from {archive.sites[0]}") from error
+                folders.append(unpacked(folder / archive.name, cache))
+            except InputError as error:
+                raise InputError(f"{error} Get it again from {archive.sites[0]}") from error
     return folders
-
-
-def _verify(file: Path, archive: Archive) -> None:
-    """TFDS's own check needs each file's size and SHA-256, and not all of those are published."""
-    algorithm, expected = archive.checksum.split(":")
-    passed = file.with_name(f"verified-{short_digest([stamp(file), expected])}")
-    if not passed.exists():
-        if (found := file_digest(file, algorithm)) != expected:
-            for part in file.parent.glob(f"{file.name}*"):  # With TFDS's record of it, so that it is fetched anew.
-                part.unlink()
-            raise ValueError(f"its {algorithm} checksum is {found}, not {expected}")
-        passed.touch()
-
-
-@contextlib.contextmanager
-def _manager(folder: Path) -> Iterator[Any]:
-    import tensorflow_datasets as tfds  # Slow to import, and most runs download nothing.
-
-    folder.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder / "lock"), contextlib.redirect_stdout(sys.stderr):
-        yield tfds.download.DownloadManager(download_dir=folder)
-
-
-@contextlib.contextmanager
-def preparing(folder: Path) -> Iterator[None]:
-    """One process at a time, with TFDS's chatter kept off standard output."""
-    import tensorflow_datasets as tfds
-
-    folder.mkdir(parents=True, exist_ok=True)
-    tfds.disable_progress_bar()
-    # TFDS holds a gigabyte of records in memory before it turns to disk, and has no setting for that.
-    small_buffer = mock.patch("tensorflow_datasets.core.shuffle.MAX_MEM_BUFFER_SIZE", TFDS_BUFFER)
-    with filelock.FileLock(folder / "lock"), contextlib.redirect_stdout(io.StringIO()), small_buffer:
-        yield

@@ -11,7 +11,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import file_digest
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import whole_images
-from kd_incremental.reading import cache_folders, download
+from kd_incremental.reading import cache_folders, tfds_setup
 from kd_incremental.settings.config import DataConfig
 from tests.helpers import (
     PALETTE,
@@ -193,7 +193,7 @@ def test_an_unchanged_cache_is_not_read_and_silent_damage_is_never_trained_on(tm
 def test_records_keep_their_order_when_they_pass_through_buckets(tmp_path, monkeypatch):
     folder, sizes, read = write_folder(tmp_path / "data"), [], shuffle._Bucket.read_values
     expected = opened(folder).train
-    monkeypatch.setattr(download, "TFDS_BUFFER", 0)
+    monkeypatch.setattr(tfds_setup, "TFDS_BUFFER", 0)
     monkeypatch.setattr(shuffle._Bucket, "read_values", lambda bucket: sizes.append(len(bucket)) or read(bucket))
     spilled = opened(folder, cache_dir=str(tmp_path / "cache")).train
     assert max(sizes) == 1

@@ -1,16 +1,24 @@
+import hashlib
 import io
 import shutil
 import tarfile
+import threading
 import zipfile
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
 import pytest
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import file_digest
 from kd_incremental.feeding.dataset import open_dataset
-from kd_incremental.reading import download
+from kd_incremental.reading import download, transfer
 from kd_incremental.settings.config import DataConfig
-from tests.helpers import write_msrc, write_voc
+from tests.helpers import write_folder, write_msrc, write_voc
+
+CHUNK = 1 << 16
 
 
 @pytest.fixture
@@ -71,8 +79,8 @@ def test_an_archive_in_the_data_folder_serves(tmp_path):
     assert len(list((tmp_path / "data").iterdir())) == 1
 
 
-def test_archives_cannot_write_outside_their_folder(tmp_path):
-    names = ["../../escaped", "a/../../../escaped", str(tmp_path / "escaped"), "link/escaped", "kept"]
+@pytest.mark.parametrize("name", ["../../escaped", "a/../../../escaped", "{}/escaped", "link/escaped"])
+def test_archives_cannot_write_outside_their_folder(tmp_path, name):
     with (
         tarfile.open(tmp_path / "benchmark.tgz", "w:gz") as tar,
         zipfile.ZipFile(tmp_path / "TextonBoostSplits.zip", "w") as zip_,
@@ -80,11 +88,96 @@ def test_archives_cannot_write_outside_their_folder(tmp_path):
         link = tarfile.TarInfo("link")
         link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path)
         tar.addfile(link)
-        for name in names:
-            tar.addfile(tarfile.TarInfo(name), io.BytesIO())
-            zip_.writestr(name, "")
-    folders = [
-        folder for name in ("voc", "msrc") for folder in download.unpack_found(name, tmp_path, tmp_path / "cache")
-    ]
-    assert [(folder / "kept").exists() for folder in folders] == [True, True]
-    assert {path.parent.parent for path in tmp_path.rglob("escaped")} <= set(folders)
+        tar.addfile(tarfile.TarInfo(name.format(tmp_path)), io.BytesIO())
+        zip_.writestr(name.format(tmp_path), "")
+    for dataset in ("voc", "msrc"):
+        if name.startswith("link"):
+            (folder,) = download.unpack_found(dataset, tmp_path, tmp_path / "cache")
+            assert (folder / name).is_file()
+        else:
+            with pytest.raises(InputError, match="leads outside"):
+                download.unpack_found(dataset, tmp_path, tmp_path / "cache")
+    assert [path for path in tmp_path.rglob("escaped") if path.parent.name != "link"] == []
+
+
+def test_an_interrupted_unpacking_leaves_nothing_and_starts_again(served_msrc, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "copyfileobj", mock.Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            download.unpack_found("msrc", tmp_path / "served", tmp_path / "cache")
+    assert [path.name for path in tmp_path.glob("cache/unpacked/*/*") if path.name != "lock"] == []
+    assert len(download.unpack_found("msrc", tmp_path / "served", tmp_path / "cache")) == 2
+
+
+@pytest.fixture
+def unsteady(tmp_path, monkeypatch):
+    """A server of one archive. Each request takes the next of `faults`, and then they run out."""
+    packed, state, ended = io.BytesIO(), SimpleNamespace(faults=[], starts=[], ranges=True), threading.Event()
+    state.content = np.random.default_rng(0).bytes(5 * CHUNK)
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("content", state.content)
+    whole = packed.getvalue()
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if state.ranges else 0
+            state.starts.append(start)
+            fault = state.faults.pop(0) if state.faults else None
+            if fault != "silent":
+                self.send_response(206 if start else 200)
+                self.send_header("Content-Length", str(len(whole) - start))
+                self.send_header("Content-Range", f"bytes {start}-{len(whole) - 1}/{len(whole)}")
+                self.end_headers()
+                self.wfile.write(whole[start : start + CHUNK if fault else None])
+            if fault in ("stall", "silent"):
+                ended.wait(20)
+
+        def log_message(self, *args):
+            pass
+
+    monkeypatch.setattr(transfer, "TIMEOUT", 1.0)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as http:
+        threading.Thread(target=http.serve_forever, daemon=True).start()
+        sites, checksum = (f"http://127.0.0.1:{http.server_port}",), f"md5:{hashlib.md5(whole).hexdigest()}"
+        monkeypatch.setitem(download.ARCHIVES, "msrc", [download.Archive("data.zip", sites, checksum, "content")])
+        state.fetch = lambda: (download.fetch("msrc", tmp_path)[0] / "content").read_bytes()
+        yield state
+        ended.set()
+        http.shutdown()
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_download_outlives_stalls_and_cuts(unsteady, ranges):
+    unsteady.faults, unsteady.ranges = ["cut", "stall", "cut"], ranges
+    assert unsteady.fetch() == unsteady.content
+    assert unsteady.starts == [ranges * CHUNK * number for number in range(4)]
+
+
+def test_a_dead_server_is_given_up_and_the_next_command_resumes(unsteady, tmp_path):
+    unsteady.faults = ["cut", "silent", "silent", "silent"]
+    with pytest.raises(InputError, match=r"timed out.*0\.1 MB that arrived are kept"):
+        unsteady.fetch()
+    assert unsteady.fetch() == unsteady.content
+    assert unsteady.starts == [0, *[CHUNK] * 4]
+    assert not list(tmp_path.rglob("*.part"))
+
+
+def test_ctrl_c_keeps_what_arrived(unsteady, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(transfer.Bar, "advance", mock.Mock(side_effect=[None, KeyboardInterrupt]))
+        with pytest.raises(KeyboardInterrupt):
+            unsteady.fetch()
+    assert unsteady.fetch() == unsteady.content
+    assert unsteady.starts == [0, 2 * CHUNK]
+
+
+def test_tfds_never_asks_cloud_storage(tmp_path, monkeypatch):
+    """Every way there begins with `gcs_path`. It is replaced, so a failure here reaches no one either."""
+    from tensorflow_datasets.core.utils import gcs_utils
+
+    asked = []
+    monkeypatch.setattr(gcs_utils, "gcs_path", lambda *parts: asked.append(parts) or tmp_path / "absent")
+    monkeypatch.setattr(gcs_utils, "_is_gcs_disabled", False)
+    config = DataConfig(dataset="folder", data_dir=str(write_folder(tmp_path / "data")), cache_dir=str(tmp_path / "c"))
+    assert len(open_dataset(config).train) == len(open_dataset(config).train) == 9
+    assert asked == []

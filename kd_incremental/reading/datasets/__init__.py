@@ -11,8 +11,8 @@ from types import ModuleType
 from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading import download
+from kd_incremental.reading.archives import unzipped
 from kd_incremental.reading.samples import Source
-from kd_incremental.reading.zips import unzipped
 from kd_incremental.settings.config import DEFAULTS, EXPORT_FLAGS, DataConfig
 
 
