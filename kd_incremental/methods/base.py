@@ -60,6 +60,8 @@ class Method:
     decoders: tuple[str, ...] = ("v2", "v3")
     rule = "softmax"
     """From the classifier to a class; see `ModelSpec.rule`."""
+    encoder_momentum: float | None = None
+    """That of the encoder's stored statistics in its authors' program, in Keras's sense: 1 less PyTorch's."""
     freezes_norms = False
     """After step 0: their statistics, scales and offsets."""
     new_classifier_factor = 1.0

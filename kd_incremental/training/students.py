@@ -6,6 +6,7 @@ import numpy as np
 
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.distillation.freezing import freeze
+from kd_incremental.methods.base import Method
 from kd_incremental.models.deeplab import DeepLab
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.settings.config import Config
@@ -40,7 +41,8 @@ def make_student(
         student.randomize(rng)
         if pretrained:
             pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
-        _set_norms(student, config.batch_norm == "train")
+        if config.batch_norm == "train":
+            _train_norms(student, config, [method for method in config.methods if method.acts_in_first_step])
         return student
     # A base model is this run's M_0, whatever steps it came from.
     earlier = teacher.spec.step_sizes if step.index > 1 else (teacher.num_classes,)
@@ -55,12 +57,16 @@ def make_student(
     if teacher.spec.batch_statistics and not from_batches:
         student.encoder.adapt_to_fixed_norms()
     freeze(student, config.freeze)
-    _set_norms(student, by_the_batch)
+    if by_the_batch:
+        _train_norms(student, config, config.methods)
     for conv in student.convs if frozen else ():
         conv.gamma.trainable = conv.beta.trainable = False
     return student
 
 
-def _set_norms(model: DeepLab, by_the_batch: bool) -> None:
-    for conv in model.convs if by_the_batch else ():
-        conv.momentum = 0.9 if conv in model.aspp.body else 0.99
+def _train_norms(model: DeepLab, config: Config, methods: list[Method]) -> None:
+    """Normalises by the batch. Under the later recipe, a method without a momentum of its own takes MiB's."""
+    usual = 0.9 if config.recipe == "later" else 0.99
+    momentum = next((method.encoder_momentum for method in methods if method.encoder_momentum), usual)
+    for conv in model.convs:
+        conv.momentum = 0.9 if conv in model.aspp.body else momentum

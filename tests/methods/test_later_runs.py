@@ -22,7 +22,9 @@ from kd_incremental.models.taps import convolve_by_taps
 from kd_incremental.reproduction.schedule import Schedule
 from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
+from kd_incremental.training.plan import make_plan
 from kd_incremental.training.progress import Progress
+from kd_incremental.training.students import make_student
 from tests.helpers import LATER, ROOT, metrics_of, quick_flags, refusal, weights_of, write_folder, write_voc
 
 
@@ -183,3 +185,23 @@ def test_the_small_comparison_runs_trials_that_were_tuned(tmp_path):
     chosen, tried = runs("extra/folder_later.py", holdout=True), runs("tuning/folder_later_tuning.py")
     assert (len(chosen), len(tried)) == (3 + 12, 3 + 24)
     assert chosen < tried
+
+
+@pytest.mark.parametrize(
+    ("loss", "recipe", "momenta"),
+    [
+        ("mib", "later", [0.9, 0.9]),
+        ("plop", "later", [0.9, 0.9]),
+        ("none", "later", [0.9, 0.9]),
+        ("dkd", "later", [0.99, None]),
+        ("star", "later", [0.99, None]),
+        ("cls_t", "paper", [0.99, 0.99]),
+        ("plop", "paper", [0.99, 0.9]),  # Its step 0 is the one that it shares with the paper's methods.
+    ],
+)
+def test_each_method_has_its_programs_batch_norm_momentum(loss, recipe, momenta):
+    config, models = make_config(loss=(loss,), recipe=recipe, decoder="v3"), [None]
+    plan = make_plan(config)
+    for planned in plan.steps:
+        models.append(make_student(config, plan, planned, models[-1], None))
+    assert [{conv.momentum for conv in model.encoder.convs.values()} for model in models[1:]] == [{m} for m in momenta]

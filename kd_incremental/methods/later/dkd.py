@@ -73,6 +73,7 @@ class Dkd(Method):
     requires = MappingProxyType({"decoder": "v3", "head": "grow"})
     first_step = MappingProxyType({"loss": ("dkd",)})
     rule = "sigmoid with auxiliary"
+    encoder_momentum = 0.99
     needs_background = stands_alone = acts_in_first_step = freezes_norms = decays_only_new_classifier = True
 
     def check(self, lesson: Lesson) -> None:

@@ -49,6 +49,7 @@ class MiB(Method):
     name = "mib"
     weight = 10.0
     requires = MappingProxyType({"head": "grow"})
+    encoder_momentum = 0.9
     needs_background = True
 
     def losses(self, weight: float, settings: Settings) -> list[Loss]:

@@ -119,6 +119,7 @@ class Plop(Method):
     )
     requires = MappingProxyType({"decoder": "v3", "head": "grow"})
     first_step = MappingProxyType({"decoder": "v3"})
+    encoder_momentum = 0.9
     needs_background = stands_alone = True
 
     def check(self, lesson: Lesson) -> None:

@@ -197,6 +197,7 @@ class Star(Method):
     first_step = MappingProxyType({"loss": ("star",)})
     rule = "sigmoid"
     new_classifier_factor = 10.0
+    encoder_momentum = 0.99
     needs_background = stands_alone = acts_in_first_step = freezes_norms = True
 
     def check(self, lesson: Lesson) -> None:
