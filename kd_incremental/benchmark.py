@@ -14,19 +14,22 @@ from kd_incremental.cli.command import run_command
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 
+_SUITES = ("updates", "pipeline", "small", "onednn", "limits", "cache", "commands")
+
 
 def _benchmark(given: dict[str, Any]) -> None:
     rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
-    chosen = given.get("suites", ("updates", "pipeline", "small"))
-    if rounds < 1 or crop_size < 17 or set(chosen) - {"updates", "pipeline", "small", "limits", "cache", "commands"}:
+    chosen = given.get("suites", _SUITES[:4])
+    if rounds < 1 or crop_size < 17 or set(chosen) - set(_SUITES):
         raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
     start_tensorflow()
-    from kd_incremental.measuring import commands, inputs, updates
+    from kd_incremental.measuring import commands, inputs, onednn, updates
 
     suites = {
         "updates": lambda: updates.measure_updates(rounds, crop_size),
         "pipeline": lambda: inputs.measure_pipeline(rounds),
         "small": lambda: inputs.measure_small(rounds),
+        "onednn": lambda: onednn.measure_onednn(rounds),
         "limits": inputs.measure_limits,
         "cache": inputs.measure_cache,
         "commands": lambda: commands.measure_commands(rounds, given.get("against"), given.get("data_dir")),

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.devices.gpu_help import why_no_gpu
+from kd_incremental.devices.gpu_help import gpus_without_kernels, why_no_gpu
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Cluster:
 def connect(strategy: str) -> Cluster:
     """Call it before any TensorFlow operation: workers can only join then, and only once."""
     kind = "GPU" if tf.config.list_physical_devices("GPU") else "CPU"
-    if kind == "CPU" and (reason := why_no_gpu()):
+    if reason := why_no_gpu() if kind == "CPU" else gpus_without_kernels():
         log.warning(reason)
     if strategy == "auto" and os.environ.get("TF_CONFIG"):
         rank, workers = _place_in_cluster(os.environ["TF_CONFIG"])

@@ -10,10 +10,12 @@ import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.cluster import connect
-from kd_incremental.devices.gpu_help import has_nvidia_driver
+from kd_incremental.devices.gpu_help import gpus_without_kernels, has_nvidia_driver
 from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.measuring import parity
 from kd_incremental.measuring.timing import peak_memory, seconds
+from kd_incremental.models.deeplab import build_encoder
+from kd_incremental.models.encoder import Encoder
 from kd_incremental.models.keras_file import load_model
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.reporting.settings_check import data_notes
@@ -28,6 +30,8 @@ from kd_incremental.training.steps import read_start, training_scope
 from kd_incremental.training.students import make_student
 
 _TIMED_UPDATES = 3
+# One image against its share of a batch of two. An idle GPU gives 2, and oneDNN's reference kernel over 30.
+_SLOWEST_IMAGE = 8
 
 
 class _SkippedError(Exception):
@@ -42,7 +46,7 @@ class Checkup:
 
     def run(self) -> Iterator[tuple[str, str, str]]:
         """Each check's name, state and finding. The pace comes before parity, whose models would add to the peak."""
-        for check in (self.devices, self.data, self.weights, self.pace, self.parity):
+        for check in (self.devices, self.data, self.weights, self.pace, self.image, self.parity):
             try:
                 with tensor_float_32(self._config.tf32):
                     yield check.__name__, "ok", check()
@@ -56,6 +60,8 @@ class Checkup:
         cluster.check_batch(self._config.batch_size)
         if not gpus and has_nvidia_driver():
             raise InputError("There is an NVIDIA driver, but TensorFlow sees no GPU.")
+        if reason := gpus_without_kernels():
+            raise InputError(reason)
         names = [tf.config.experimental.get_device_details(gpu).get("device_name", gpu.name) for gpu in gpus]
         return "; ".join([f"TensorFlow {tf.__version__} on {cluster.description}", *names])
 
@@ -98,6 +104,16 @@ class Checkup:
             f"Peak memory: {', '.join([f'{peak_memory():.1f} GB', *peaks])}."
         )
 
+    def image(self) -> str:
+        """Scoring, ridge and `predict` take one image at a time, for which a processor may lack fast kernels."""
+        config = self._config
+        encoder = build_encoder(config.backbone, "torchvision", config.output_stride)
+        alone, share = (_seconds_an_image(encoder, count, config.crop_size) for count in (1, 2))
+        text = f"{alone:.3g} s for one image alone, and {share:.3g} s as its share of a batch."
+        if alone > _SLOWEST_IMAGE * share:
+            raise InputError(f"{text} Scoring and `predict` will crawl; try TF_ENABLE_ONEDNN_OPTS=0.")
+        return text
+
     def parity(self) -> str:
         folder = self._recordings or Path(__file__).parents[2] / "tests/fixtures/parity"
         if not (folder / "forward.npz").exists():
@@ -110,6 +126,11 @@ class Checkup:
         if any(error > parity.TOLERANCES[kind] for kind, error in errors.items()):
             raise InputError(f"This device departs from the authors' code: {text}.")
         return f"Errors against the authors' code: {text}."
+
+
+def _seconds_an_image(encoder: Encoder, count: int, side: int) -> float:
+    encode, images = tf.function(encoder, autograph=False), tf.zeros([count, side, side, 3])
+    return min(seconds(lambda: encode(images)["block5"].numpy()) for _ in range(4)) / count
 
 
 def _pace(lesson: Lesson) -> float:

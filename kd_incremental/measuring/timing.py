@@ -21,14 +21,22 @@ def seconds(action: Callable[[], object]) -> float:
 
 def in_new_process(function: Callable[..., object], *args: Any) -> tuple[float, float]:
     """The seconds that `function(*args)` takes, and the peak resident memory of its process in GB."""
+    return _spawn(function, args)[1:]
+
+
+def result_in_new_process(function: Callable[..., object], *args: Any) -> Any:
+    return _spawn(function, args)[0]
+
+
+def _spawn(function: Callable[..., object], args: tuple[Any, ...]) -> tuple[Any, float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, function.__module__, function.__name__, args).result()
 
 
-def _measure(module: str, name: str, args: tuple[Any, ...]) -> tuple[float, float]:
+def _measure(module: str, name: str, args: tuple[Any, ...]) -> tuple[Any, float, float]:
     start_tensorflow()
-    function = getattr(importlib.import_module(module), name)
-    return seconds(lambda: function(*args)), peak_memory()
+    function, start = getattr(importlib.import_module(module), name), time.perf_counter()
+    return function(*args), time.perf_counter() - start, peak_memory()
 
 
 def peak_memory() -> float:

@@ -10,9 +10,10 @@ import tensorflow as tf
 from kd_incremental import __main__ as entry
 from kd_incremental import check, train
 from kd_incremental.core.bars import Bar
-from kd_incremental.devices import gpu_help
-from kd_incremental.measuring import parity
+from kd_incremental.devices import cluster, gpu_help
+from kd_incremental.measuring import checkup, parity
 from kd_incremental.methods.later import ridge
+from kd_incremental.settings.completion import make_config
 from kd_incremental.training.progress import Progress
 from tests.helpers import quick_flags, write_folder
 
@@ -24,6 +25,9 @@ def test_check_reports_each_part_and_writes_nothing(tmp_path, capsys, monkeypatc
     monkeypatch.setattr(parity.Recordings, "forward_errors", lambda *_: {"outputs": error})
     monkeypatch.setattr(parity.Recordings, "update_errors", lambda *_: {})
     monkeypatch.setattr("kd_incremental.measuring.checkup.has_nvidia_driver", lambda: False)
+    real = checkup._seconds_an_image  # It runs, but the verdict must not rest on this machine's clock.
+    slow = 1 if state == "ok" else 30
+    monkeypatch.setattr(checkup, "_seconds_an_image", lambda *args: real(*args) and (slow if args[1] == 1 else 1))
     data = write_folder(tmp_path / "data") if state == "ok" else tmp_path
     assert check.main(quick_flags(data, tmp_path / "run")) == (state != "ok")
     out = capsys.readouterr().out
@@ -32,6 +36,7 @@ def test_check_reports_each_part_and_writes_nothing(tmp_path, capsys, monkeypatc
         "data": state,
         "weights": "ok",
         "pace": "ok" if state == "ok" else "skipped",
+        "image": state,
         "parity": state,
     }
     assert dict(line.split()[:2] for line in out.splitlines() if line.split()[0] in expected) == expected
@@ -49,6 +54,27 @@ def test_the_reason_for_a_missing_gpu_is_shown(monkeypatch):
     assert gpu_help.why_no_gpu() is None  # The tests hide the GPUs.
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
     assert "It says:\n  Cannot dlopen some GPU libraries.\nMissing" in gpu_help.why_no_gpu()
+
+
+@pytest.mark.parametrize(
+    ("built", "capability", "too_new"),
+    [
+        (None, (12, 0), True),
+        (None, (9, 0), False),
+        (["sm_89", "compute_90"], (10, 0), True),
+        (["sm_120"], (12, 1), False),
+    ],
+)
+def test_a_gpu_newer_than_the_kernels_is_named(monkeypatch, caplog, built, capability, too_new):
+    monkeypatch.setattr(tf.sysconfig, "get_build_info", lambda: {"cuda_compute_capabilities": built})
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind: [tf.config.PhysicalDevice("gpu", kind)])
+    details = {"device_name": "Card", "compute_capability": capability}
+    monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda _: details)
+    monkeypatch.setattr(checkup, "connect", cluster.connect.__wrapped__)
+    name, state, text = next(checkup.Checkup(make_config(), None).run())
+    assert (name, state) == ("devices", "FAILED" if too_new else "ok")
+    said = f"Card has compute capability {capability[0]}"
+    assert (said in text, said in caplog.text) == (too_new, too_new)  # `train` logs it as it connects.
 
 
 @pytest.mark.parametrize("tf32", [False, True])
