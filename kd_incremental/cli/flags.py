@@ -88,11 +88,11 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "freeze": (_CHOICE, "What stays fixed after step 0. Default: none."),
     "preset": (
         _CHOICE,
-        "paper (default): ResNet-101. small, small_long: MobileNetV2, for a CPU. tiny: for shapes. "
-        "later: the recipes of later work. small_later: those, for a CPU.",
+        "paper (default): ResNet-101. cpu: its recipe on MobileNetV2. small, small_long: far shorter. "
+        "tiny: for shapes. later: the recipes of later work. small_later: those, for a CPU.",
     ),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
-    "pretrained": (_PATH, "The encoder's starting weights: a file, imagenet, or none."),
+    "pretrained": (_PATH, "The encoder's starting weights: a file, hf://OWNER/NAME[@REVISION], imagenet, or none."),
     "decoder": (_CHOICE, "DeepLab-v2's (default) or DeepLab-v3's."),
     "batch_norm": (_CHOICE, "Keep the stored statistics (v2's default), or normalise by the batch (v3's)."),
     "upsampling": (_CHOICE, "v2: original (default) stretches the logits, as the authors do; aligned fits any size."),
@@ -100,6 +100,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "crop_size": (_Whole("crops are square, so give one whole number"), "The side of the training crops."),
     "batch_size": (_INT, "Images in an update, over all devices."),
     "steps_per_class": (_INT, "Updates for each class that a step adds. A method without updates allows 0."),
+    "base_steps_per_class": (_INT, "Those of step 0 and of joint models, if they differ."),
     "epochs": (_INT, "Passes over each step's images, in place of --steps_per_class."),
     "incremental_epochs": (_INT, "Those of the later steps, if they differ."),
     "recipe": (_CHOICE, "The optimiser, schedule and augmentation: the paper's (default), or those of later work."),
@@ -135,7 +136,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "remove": (_Commas(str), "stale, all, or the names of caches."),
     "recordings": (_PATH, "The folder tests/fixtures/parity of a checkout. Default: that of this checkout."),
     "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),
-    "suites": (_Commas(str), "<updates|pipeline|small|limits|cache|commands>: Default: the first three."),
+    "suites": (_Commas(str), "<updates|pipeline|small|onednn|limits|cache|commands>: Default: the first four."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
 

@@ -25,6 +25,7 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     expected |= {"eval_background": "class", "upsampling": "original", "mirror": True, "tf32": False}
     expected |= {"decoder": "v2", "batch_norm": "fixed", "recipe": "paper", "epochs": None, "incremental_epochs": None}
     expected |= {"eval_later": "void", "eval_crop": 0, "working_size": None, "object_crops": 0}
+    expected |= {"base_steps_per_class": None}
     if imagenet is None:
         expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
     found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]

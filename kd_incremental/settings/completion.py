@@ -31,7 +31,7 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
         **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario, dataset),
     }
     if "steps_per_class" in given or "epochs" in given:
-        defaults |= {"epochs": None, "incremental_epochs": None}
+        defaults |= {"epochs": None, "incremental_epochs": None, "base_steps_per_class": None}
     values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
@@ -49,7 +49,7 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     if values["backbone"] == "tiny" and "pretrained" not in given:
         values["pretrained"] = "none"
     for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
-        if values.get(name) and values[name] not in ("none", "imagenet"):
+        if values.get(name) and values[name] not in ("none", "imagenet") and not str(values[name]).startswith("hf:"):
             values[name] = os.path.abspath(values[name])
     config = Config(**values)
     _check(config)
@@ -119,9 +119,12 @@ def _check(config: Config) -> None:
         parse_scenario(config.scenario)
     least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
     least |= {"steps_per_class": int(config.takes_updates), "working_size": 17, "epochs": 1, "incremental_epochs": 1}
+    least |= {"base_steps_per_class": 1}
     for name, bound in least.items():
         if getattr(config, name) is not None and getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
+    if config.epochs and config.base_steps_per_class:
+        raise InputError("--base_steps_per_class needs --steps_per_class too, where this run counts in --epochs.")
     for name in ("object_crops", "warmup"):
         if not 0 <= getattr(config, name) <= 1:
             raise InputError(f"--{name}={getattr(config, name)} must be a share, from 0 to 1.")

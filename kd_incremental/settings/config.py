@@ -107,6 +107,8 @@ class Config(DataConfig):
     crop_size: int
     batch_size: int
     steps_per_class: int
+    base_steps_per_class: int | None = None
+    """In place of `steps_per_class`, for step 0 and joint models."""
     epochs: int | None = None
     """In place of `steps_per_class`."""
     incremental_epochs: int | None = None
@@ -140,7 +142,8 @@ class Config(DataConfig):
 
     def updates_for(self, step: int, classes: int, images: int) -> int:
         epochs = (self.incremental_epochs if step else None) or self.epochs
-        updates = epochs * max(images // self.batch_size, 1) if epochs else classes * self.steps_per_class
+        per_class = (None if step else self.base_steps_per_class) or self.steps_per_class
+        updates = epochs * max(images // self.batch_size, 1) if epochs else classes * per_class
         return updates * (step == 0 or self.takes_updates)
 
     def flat(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from kd_incremental.core.paper import COCO_CHECKPOINT
+from kd_incremental.core.paper import COCO_CHECKPOINT, TORCHVISION_RESNET101
 from kd_incremental.methods import METHODS
 
 # Settings by (loss, freeze) pair.
@@ -137,12 +137,20 @@ PRESETS = {
 _LONGER = {"steps_per_class": 150, "upsampling": "aligned"}
 PRESETS["small_long"] = dataclasses.replace(PRESETS["small"], settings=PRESETS["small"].settings | _LONGER)
 
+# The paper's recipe on MobileNetV2. As in the paper, every method has one rate: half that of step 0.
+PRESETS["cpu"] = Preset(
+    PRESETS["small"].settings
+    | {"working_size": 256, "crop_size": 129, "upsampling": "aligned", "checkpoint_every": 500}
+    | {"base_steps_per_class": 150, "steps_per_class": 1000, "base_lr": 5e-4, "incremental_lr": 2.5e-4},
+    {},
+)
+
 # The recipes of the programs of MiB, PLOP, DKD and STAR. Other losses take MiB's.
 _SIGMOIDS = {"epochs": 60, "base_lr": 1e-3, "incremental_lr": 1e-4, "decoder_lr_factor": 10.0}
 _SIGMOIDS_ON_ADE = {"epochs": 100, "base_lr": 2.5e-3, "incremental_lr": 2.5e-4, "warmup": 0.2}
 PRESETS["later"] = Preset(
     PRESETS["paper"].settings
-    | {"output_stride": 16, "decoder": "v3", "head": "grow", "pretrained": "checkpoints/resnet101.safetensors"}
+    | {"output_stride": 16, "decoder": "v3", "head": "grow", "pretrained": TORCHVISION_RESNET101}
     | {"recipe": "later", "crop_size": 512, "batch_size": 24, "epochs": 30, "base_lr": 1e-2, "incremental_lr": 1e-3}
     | {"eval_images": "learned", "eval_later": "background", "eval_crop": 512},
     {},

@@ -79,9 +79,18 @@ class RunFolder:
             yield
 
     def claim(
-        self, config: Config, inputs: dict[str, str], steps: Sequence[int], images: dict[str, int], write: bool
+        self,
+        config: Config,
+        inputs: dict[str, str],
+        steps: Sequence[int],
+        images: dict[str, int],
+        write: bool,
+        weights: str = "",
     ) -> None:
-        """Records the settings of a new run, or checks that they are those of the run that is here."""
+        """Records the settings of a new run, or checks that they are those of the run that is here.
+
+        `weights` is the origin of the pretrained encoder. One on the Hub is recorded, with its revision.
+        """
         settings = json.loads(json.dumps(config.flat()))
         if self.config_file.exists():
             stored = self.read_config()
@@ -101,7 +110,8 @@ class RunFolder:
                 )
         elif write:
             record = {"format": FORMAT, "settings": settings, "inputs": inputs, "steps": list(steps)}
-            write_json(self.config_file, {**record, "images": images, "versions": _versions()})
+            versions = _versions() | ({"pretrained": weights} if weights.startswith("hf://") else {})
+            write_json(self.config_file, {**record, "images": images, "versions": versions})
 
     def finished(self, steps: Sequence[int]) -> list[dict[str, Any]]:
         """The metrics of the steps that are done. Raises InputError if one of those is not whole."""

@@ -34,7 +34,10 @@ def read_start(config: Config) -> Pretrained | None:
     """The pretrained encoder, checked against the backbone before anything is written."""
     if config.pretrained == "none":
         return None
-    pretrained = read_pretrained(config.pretrained, config.backbone)
+    source, folder = config.pretrained, RunFolder(config.folder)
+    if folder.config_file.exists() and (stored := folder.read_config())["settings"]["pretrained"] == source:
+        source = stored.get("versions", {}).get("pretrained", source)  # The Hub may have a newer revision by now.
+    pretrained = read_pretrained(source, config.backbone)
     pretrained.load_into(build_encoder(config.backbone, pretrained.style, config.output_stride))
     return pretrained
 
@@ -72,7 +75,9 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     lesson = None if folder.config_file.exists() else lesson_at(0, model)
     del model
     with folder.locked() if cluster.is_chief else contextlib.nullcontext(), tensor_float_32(config.tf32):
-        folder.claim(config, inputs, numbers, images, write=cluster.is_chief)
+        folder.claim(
+            config, inputs, numbers, images, write=cluster.is_chief, weights=pretrained.origin if pretrained else ""
+        )
         results = folder.finished(numbers)
         cluster.require_agreement(len(results))
         _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
@@ -110,7 +115,7 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
     if config.preset == "paper" and "GPU" not in cluster.description:
         log.warning(
             "There is no GPU in use, and the paper preset takes seconds for each update. If this machine has one, "
-            "install the `gpu` extra (make install EXTRAS=dev,gpu). Otherwise --preset=small suits a CPU."
+            "install the `gpu` extra (make install EXTRAS=dev,gpu). Otherwise --preset=cpu suits a CPU."
         )
 
 

@@ -1,19 +1,22 @@
 """Pretrained encoders: one reader for each format, chosen by the file's content."""
 
 import logging
+import os
 import re
 from pathlib import Path
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.paper import COCO_CHECKPOINT
-from kd_incremental.models.weights import keras_applications, tf1, torchvision
+from kd_incremental.core.paper import COCO_CHECKPOINT, TORCHVISION_RESNET101
+from kd_incremental.models.weights import hub, keras_applications, tf1, torchvision
 from kd_incremental.models.weights.pretrained import Pretrained
 
 log = logging.getLogger(__name__)
 
+_RESNET101_ON_THE_HUB = "hf://timm/resnet101.tv_in1k"
+
 
 def read_pretrained(source: str, backbone: str) -> Pretrained:
-    """Reads what `--pretrained` names: a file, or `imagenet`."""
+    """Reads what `--pretrained` names: a file, `hf://OWNER/NAME`, or `imagenet`."""
     if backbone == "tiny":
         raise InputError(f"--backbone=tiny has no pretrained weights, but --pretrained={source}. Use none.")
     if source == "imagenet":
@@ -25,6 +28,11 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
             "results on VOC are too good. The paper starts from deeplab_resnet_init.ckpt.",
             path,
         )
+    if source.startswith("hf:"):
+        return hub.read(source, backbone)
+    if not path.exists() and source == os.path.abspath(TORCHVISION_RESNET101):
+        log.info("There is no %s, so the same weights come from %s.", path, _RESNET101_ON_THE_HUB, extra={"once": True})
+        return hub.read(_RESNET101_ON_THE_HUB, backbone, by_hand=f"save it as {path}")
     if prefix := tf1.v2_prefix(path):
         return tf1.read_encoder(prefix, backbone)
     if not path.is_file():
@@ -39,12 +47,8 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
 
 
 def _missing(path: Path) -> str:
-    if path.name == "resnet101.safetensors":
-        return (
-            f"{path} is missing. It holds torchvision's ImageNet weights; checkpoints/README.md says how to write it."
-        )
     if path.name != Path(COCO_CHECKPOINT).name:
-        return f"--pretrained={path} is not a file. Give a weights file, 'imagenet' or 'none'."
+        return f"--pretrained={path} is not a file. Give a weights file, hf://OWNER/NAME, imagenet or none."
     return (
         f"The paper's MSCOCO weights are missing. Get {path.name} by the link in the README of "
         f"https://github.com/DrSleep/tensorflow-deeplab-resnet and put it at {path}. "
