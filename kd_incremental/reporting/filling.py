@@ -82,7 +82,23 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
         caption.append(f"Mean ± sample standard deviation over {seeds + 1} {varied}.")
     if any(row.source == "gain" for row in rows):
         caption.append("A gain is the difference from fine-tuning, paired by seed.")
+    if (correlation := _rank_correlation(rows, columns)) is not None:
+        caption.append(f"Spearman's rank correlation of the methods' mIoU with the published ones: {correlation:.2f}.")
     return FilledTable(table["number"], " ".join(caption + table["notes"]), columns, rows)
+
+
+def _rank_correlation(rows: list[Row], columns: list[str]) -> float | None:
+    """None unless five methods or more have a published mIoU, and all of those have finished."""
+    if "mIoU" not in columns:
+        return None
+    means = {(row.label, row.source): row.values[columns.index("mIoU")].mean for row in rows}
+    labels = [label for label, source in means if source == "published" and not label.startswith("M_")]
+    ours, printed = ([means[label, source] for label in labels] for source in ("ours", "published"))
+    if len(labels) < 5 or len(set(ours)) == 1 or any(isinstance(value, str) for value in ours + printed):
+        return None
+    import scipy.stats  # Slow to import.
+
+    return scipy.stats.spearmanr(ours, printed).statistic
 
 
 def runs_of(table: dict[str, Any]) -> Iterator[str]:

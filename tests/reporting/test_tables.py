@@ -168,3 +168,14 @@ def test_the_charts_show_the_metrics():
     ]
     np.testing.assert_array_equal(drawn[0], [[-30, -1]])
     np.testing.assert_array_equal(drawn[1], [[75, 25], [-1, -1]])
+
+
+def test_the_caption_ranks_the_methods_against_the_paper_once_all_have_finished(tmp_path):
+    # The paper's order on 15-5, with its best two swapped: 1 - 6 * 2 / (9 * 80).
+    order = ["ef", "finetune", "e2lf", "spkd_avg", "enc", "dec", "e2lf_cls_t", "cls_t", "ef_cls_t"]
+    scores = {name: float(place) for place, name in enumerate(order)} | {"base": 0.0}
+    assert (
+        "published ones: 0.98." in filled(tmp_path / "a", "voc_15_5", "3", lambda j: scores.get(j.method.name)).caption
+    )
+    del scores["enc"]
+    assert "Spearman" not in filled(tmp_path / "b", "voc_15_5", "3", lambda j: scores.get(j.method.name)).caption
