@@ -18,9 +18,9 @@ _PUBLIC = {
     "MiBLoss": "methods.later.mib",
     "OutputLoss": "methods.output",
     "SimilarityLoss": "methods.similarity",
-    "fit_ridge": "training.from_arrays",
+    "fit_ridge": "training.fit_ridge",
     "load_model": "models.keras_file",
-    "wrap": "models.wrapped",
+    "wrap": "models.wrapping.wrapped",
 }
 __all__ = list(_PUBLIC)
 

@@ -6,18 +6,16 @@ python -m kd_incremental.benchmark --suites=limits --json
 
 import json
 import os
-import sys
-from collections.abc import Sequence
-from typing import Any
 
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 
 _SUITES = ("updates", "pipeline", "small", "onednn", "limits", "cache", "commands")
 
 
-def _benchmark(given: dict[str, Any]) -> None:
+@command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "json"))
+def main(given: Given) -> None:
     rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
     chosen = given.get("suites", _SUITES[:4])
     if rounds < 1 or crop_size < 17 or set(chosen) - set(_SUITES):
@@ -44,9 +42,5 @@ def _benchmark(given: dict[str, Any]) -> None:
         print(f"{name:30}", "; ".join(f"{key}: {value:.3g}" for key, value in values.items()))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "json"), _benchmark, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

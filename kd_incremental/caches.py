@@ -4,19 +4,17 @@ python -m kd_incremental.caches
 python -m kd_incremental.caches --remove=stale
 """
 
-import sys
 import time
-from collections.abc import Sequence
-from typing import Any
 
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.cache_folders import folders_in, stale_among
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reporting.console import aligned
-from kd_incremental.settings.config import DataConfig
 
 
-def _caches(given: dict[str, Any]) -> None:
+@command(__doc__, ("cache_dir", "remove"))
+def main(given: Given) -> None:
     cache = DataConfig(cache_dir=given.get("cache_dir")).cache
     folders = folders_in(cache)
     groups = {**{folder.path.name: [folder] for folder in folders}, "all": folders, "stale": stale_among(folders)}
@@ -33,9 +31,5 @@ def _caches(given: dict[str, Any]) -> None:
     print(aligned(rows, left=4) if folders else f"{cache} holds no caches.")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, ("cache_dir", "remove"), _caches, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -8,22 +8,20 @@ For a model inside its run folder, the data flags default to those of the run.
 
 import dataclasses
 import json
-import sys
-from collections.abc import Sequence
-from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reporting.console import scores_table
 from kd_incremental.reporting.settings_check import data_notes
-from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.folder import RunFolder
 
 
-def _evaluate(given: dict[str, Any]) -> None:
+@command(__doc__, ("model", *flags.DATA, "json"), required=("model",))
+def main(given: Given) -> None:
     file, as_json = find_model(given.pop("model")), given.pop("json", False)
     spec, run = read_spec(file), RunFolder(file.resolve().parent.parent)
     if file.resolve().parent.name.startswith("step_") and run.config_file.exists():
@@ -50,9 +48,5 @@ def _evaluate(given: dict[str, Any]) -> None:
     print(json.dumps(metrics) if as_json else "\n".join([table, *notes]))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, ("model", *flags.DATA, "json"), _evaluate, argv, required=("model",))
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

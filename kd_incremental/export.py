@@ -5,18 +5,16 @@
 It takes uint8 RGB images [batch, height, width, 3] and returns class_ids, probabilities and class_names.
 """
 
-import sys
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model
 from kd_incremental.devices.startup import start_tensorflow
 
 
-def _export(given: dict[str, Any]) -> None:
+@command(__doc__, ("model", "output"), required=("model", "output"))
+def main(given: Given) -> None:
     file, output = find_model(given["model"]), Path(given["output"])
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"--output={output} exists already. Delete it, or name a new folder.")
@@ -28,9 +26,5 @@ def _export(given: dict[str, Any]) -> None:
     print(output)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, ("model", "output"), _export, argv, required=("model", "output"))
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

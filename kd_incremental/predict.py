@@ -3,19 +3,17 @@
 python -m kd_incremental.predict --model=RUN/step_1 --images=FILE_OR_FOLDER --output_dir=OUT
 """
 
-import sys
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.model_spec import find_model
 from kd_incremental.devices.startup import start_tensorflow
 
 _FLAGS = ("model", "images", "output_dir")
 
 
-def _predict(given: dict[str, Any]) -> None:
+@command(__doc__, _FLAGS, required=_FLAGS)
+def main(given: Given) -> None:
     file = find_model(given["model"])
     start_tensorflow()
     from kd_incremental.inference.overlays import predict_files
@@ -24,9 +22,5 @@ def _predict(given: dict[str, Any]) -> None:
         print(path)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, _FLAGS, _predict, argv, required=_FLAGS)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -7,13 +7,11 @@ Runs go to OUTPUT_DIR/runs, and tables and figures to OUTPUT_DIR/report. OUTPUT_
 """
 
 import logging
-import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
@@ -27,7 +25,8 @@ log = logging.getLogger("kd_incremental")
 _OWN_FLAGS = ("methods", "seeds", "run_seeds", "imagenet_weights", "dry_run")
 
 
-def _reproduce(given: dict[str, Any]) -> None:
+@command(__doc__, (*flags.TRAIN, *_OWN_FLAGS), positional="files")
+def main(given: Given) -> None:
     files, output_dir = [*map(Path, given.pop("files"))], Path(given.pop("output_dir", "checkpoints"))
     methods, seeds, run_seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
     if not files:
@@ -68,9 +67,5 @@ def _estimate(jobs: Sequence[Job]) -> str:
     return estimate.describe(seconds, sum(sum(job.updates) for job in jobs), paper_sized) if jobs else ""
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, (*flags.TRAIN, *_OWN_FLAGS), _reproduce, argv, positional="files")
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

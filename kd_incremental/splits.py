@@ -8,13 +8,10 @@ Without --output, the contact sheet goes into the data's cache.
 
 import json
 import logging
-import sys
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reporting.console import aligned
@@ -23,7 +20,8 @@ from kd_incremental.settings.completion import make_config
 log = logging.getLogger("kd_incremental")
 
 
-def _splits(given: dict[str, Any]) -> None:
+@command(__doc__, (*flags.SCENARIO, "output", "json"))
+def main(given: Given) -> None:
     as_json, output = given.pop("json", False), given.pop("output", None)
     config = make_config(**given)
     inside = output and config.data_dir and Path(output).resolve().is_relative_to(Path(config.data_dir).resolve())
@@ -62,9 +60,5 @@ def _splits(given: dict[str, Any]) -> None:
     print(f"\n{class_summary(plan.data)}")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, (*flags.SCENARIO, "output", "json"), _splits, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -2,18 +2,15 @@
 
   python -m kd_incremental.train --loss=spkd_avg
   python -m kd_incremental.train --dataset=voc --data_dir=DIR --scenario=15-5 --loss=cls_t --freeze=encoder
-  python -m kd_incremental.train --dataset=folder --data_dir=NEW --base=OLD_RUN/step_0
+  python -m kd_incremental.train --dataset=folder --data_dir=NEW --base=OLD_RUN/step_0 --loss=ridge
 
 --output_dir defaults to a folder under checkpoints/, named after the run.
 """
 
 import logging
-import sys
-from collections.abc import Sequence
-from typing import Any
 
 from kd_incremental.cli import flags
-from kd_incremental.cli.command import run_command
+from kd_incremental.cli.command import Given, command
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.methods import SETTINGS
 from kd_incremental.reporting.console import scores_table
@@ -24,7 +21,8 @@ from kd_incremental.training.folder import RunFolder
 log = logging.getLogger("kd_incremental")
 
 
-def _train(given: dict[str, Any]) -> None:
+@command(__doc__, flags.TRAIN)
+def main(given: Given) -> None:
     config = make_config(**given)
     for name in (*SETTINGS, "incremental_lr", "freeze"):
         if name in given and given[name] != config.flat()[name]:
@@ -44,9 +42,5 @@ def _train(given: dict[str, Any]) -> None:
         print(note)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(__doc__, flags.TRAIN, _train, argv)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

@@ -9,7 +9,7 @@ from PIL import Image
 
 from kd_incremental.core.classes import VOID_COLOR, numbered, voc_color
 from kd_incremental.core.model_spec import ModelSpec
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import load_model
 from kd_incremental.reading.datasets import msrc
 

@@ -15,8 +15,8 @@ from typing import Any
 from kd_incremental.core.files import read_json
 from kd_incremental.core.metrics import mean
 from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reporting.console import aligned
-from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.folder import RunFolder
 
 COLUMNS = ("mIoU old", "mIoU new", "mIoU")

@@ -17,12 +17,14 @@ from kd_incremental.core.classes import VOID, names_of
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.methods.later import ridge
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.ridge import solving
+from kd_incremental.ridge.counting import Counter
+from kd_incremental.ridge.sums import Sums
 from kd_incremental.training.folder import RunFolder
 
 if TYPE_CHECKING:
-    from kd_incremental.models.deeplab import DeepLab
+    from kd_incremental.models.deeplab.model import DeepLab
 
 Pair = tuple[np.ndarray, np.ndarray]
 PENALTIES = (0.01, 0.03, 0.1)
@@ -58,23 +60,23 @@ def search(run: RunFolder) -> None:
 
     model, train, pairs = open_run(run)
     names = model.class_names
-    sums = ridge.Sums.empty(model)
+    sums = Sums.empty(model.linear_width)
     examples = ((place, image, mask) for place, (image, mask) in enumerate(train))
-    sums = sums.plus(ridge.Counter(model, None, sums, None).measure(examples, len(train)))
+    sums = sums.plus(Counter(model, None, sums, None).measure(examples, len(train)))
     labels = np.concatenate([mask[mask != VOID][::EVERY] for _, mask in pairs])
-    print("penalty", *(f"{rarity}/{weakness}" for rarity, weakness in POWERS), sep="\t")
+    print("penalty", *(f"{frequency}/{score}" for frequency, score in POWERS), sep="\t")
     for penalty in PENALTIES:
-        plain = ridge.least_squares(sums, penalty)
+        plain = solving.least_squares(sums, penalty)
         model.set_linear(plain)
         predict = Predictor(model)
         scores = np.concatenate([predict.logits(image)[mask != VOID][::EVERY] for image, mask in pairs])
         # Balancing and scaling multiply each class's scores by a factor, which the bias row shows.
-        each = [scores * ridge.balanced(plain, sums, *powers)[-1] / plain[-1] for powers in POWERS]
+        each = [scores * solving.balanced(plain, sums, *powers)[-1] / plain[-1] for powers in POWERS]
         mious = [summarize(count_confusion(labels, s.argmax(axis=1), len(names)), names, 1)["miou"] for s in each]
         print(penalty, *(f"{miou:.1f}" for miou in mious), sep="\t")
-        if penalty == ridge.PENALTY:
-            before = each[POWERS.index((ridge.RARITY, ridge.WEAKNESS))]
-            errors = [calibration_error(s, labels) for s in (before, scores * ridge.solve(sums)[-1] / plain[-1])]
+        if penalty == solving.PENALTY:
+            before = each[POWERS.index((solving.FREQUENCY_POWER, solving.SCORE_POWER))]
+            errors = [calibration_error(s, labels) for s in (before, scores * solving.solve(sums)[-1] / plain[-1])]
     print("Calibration error: {:.1f} unscaled, {:.1f} scaled".format(*errors))
 
 

@@ -17,7 +17,8 @@ from search_ridge import EVERY, Pair, open_run
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.methods.later import ridge
+from kd_incremental.ridge import solving
+from kd_incremental.ridge.sums import Sums
 from kd_incremental.training.folder import RunFolder
 
 PENALTIES = (0.03, 0.1, 0.3)
@@ -55,21 +56,19 @@ def with_random_units(phi: Phi, train: list[Pair]) -> Phi:
 
 
 def vary(run: RunFolder) -> None:
-    from kd_incremental.models.linear import LinearView
-
     model, images, held_out_images = open_run(run)
-    view, classes = LinearView(model, None), model.num_classes
+    classes = model.num_classes
 
     def encoded(pairs: Iterable[Pair]) -> list[Pair]:
-        return [(view.encode(image).numpy()[0], labels) for image, labels in pairs]
+        return [(model.encode(image[None])["block5"].numpy()[0], labels) for image, labels in pairs]
 
-    def count(phi: Phi, pairs: list[Pair]) -> ridge.Sums:
+    def count(phi: Phi, pairs: list[Pair]) -> Sums:
         rows = np.concatenate([phi(x).reshape(x.shape[0] * x.shape[1], -1) for x, _ in pairs])
         each = [model.upsampling.transposed(labels, x.shape[:2], classes).reshape(-1, classes) for x, labels in pairs]
         targets = np.concatenate(each, dtype=np.float32)
         cross = rows.T @ targets
         rows *= np.sqrt(targets.sum(axis=1, keepdims=True))
-        return ridge.Sums((rows.T @ rows).astype(float), cross.astype(float), np.zeros(0, np.int64))
+        return Sums((rows.T @ rows).astype(float), cross.astype(float), np.zeros(0, np.int64))
 
     def score(phi: Phi, weights: np.ndarray) -> float:
         confusion = np.zeros((classes, classes + 1), np.int64)
@@ -82,7 +81,10 @@ def vary(run: RunFolder) -> None:
 
     def show(name: str, phi: Phi, pairs: list[Pair]) -> None:
         sums = count(phi, pairs)
-        fits = (ridge.balanced(ridge.least_squares(sums, p), sums, ridge.RARITY, ridge.WEAKNESS) for p in PENALTIES)
+        fits = (
+            solving.balanced(solving.least_squares(sums, p), sums, solving.FREQUENCY_POWER, solving.SCORE_POWER)
+            for p in PENALTIES
+        )
         print(name, len(sums.gram), *(f"{score(phi, fit.astype(np.float32)):.1f}" for fit in fits), sep="\t")
 
     def plain(features: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Running a command: flags in, one call, exit status out."""
 
 import contextlib
+import functools
 import io
 import logging
 import re
@@ -12,33 +13,35 @@ from typing import Any
 
 from absl import flags
 
-from kd_incremental.cli.flags import define
+from kd_incremental.cli.flags import GROUPS, USUAL, define
 from kd_incremental.core.errors import FailedError, InputError, StoppedError
 
-Action = Callable[[dict[str, Any]], None]
+# The flags that the user gave, by name.
+Given = dict[str, Any]
 
 
-def run_command(
-    doc: str | None,
-    names: Sequence[str],
-    action: Action,
-    argv: Sequence[str] | None,
-    *,
-    required: Sequence[str] = (),
-    positional: str | None = None,
-) -> int:
-    """Calls `action` with the flags that were given, and the other arguments under `positional`."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    values = define(names)
-    if {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
-        print(_help(doc or "", values))
-        return 0
+def command(
+    doc: str | None, names: Sequence[str], *, required: Sequence[str] = (), positional: str | None = None
+) -> Callable[[Callable[[Given], None]], Callable[..., int]]:
+    """Turns a function of the given flags into `main(argv)`. Other arguments are passed under `positional`."""
+
+    def main(action: Callable[[Given], None], argv: Sequence[str] | None = None) -> int:
+        arguments, values = list(sys.argv[1:] if argv is None else argv), define(names)
+        if {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
+            print(_help(doc or "", values))
+            return 0
+        return _status_of(lambda: action(_parse(values, arguments, required, positional)))
+
+    return lambda action: functools.partial(main, action)
+
+
+def _status_of(work: Callable[[], None]) -> int:
+    """Runs `work`, and turns what goes wrong into one message and an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A class name must not end a run on an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     with _messages() as log:
         try:
-            given = _parse(values, arguments, required, positional)
-            action(given)
+            work()
         except (InputError, FailedError) as error:
             log.error(error)
             return 2 if isinstance(error, InputError) else 1
@@ -62,9 +65,7 @@ def run_command(
     return 0
 
 
-def _parse(
-    values: flags.FlagValues, arguments: list[str], required: Sequence[str], positional: str | None
-) -> dict[str, Any]:
+def _parse(values: flags.FlagValues, arguments: list[str], required: Sequence[str], positional: str | None) -> Given:
     try:
         rest = values(["", *arguments])[1:]
     except flags.Error as error:
@@ -80,10 +81,15 @@ def _parse(
 
 
 def _help(doc: str, values: flags.FlagValues) -> str:
-    lines = [doc.strip(), ""]
-    for name in values:
-        text = " ".join(values[name].help.split())
-        lines.append(textwrap.fill(text, 110, initial_indent=f"  --{name} ".ljust(23), subsequent_indent=" " * 23))
+    """The flags under headings, the usual ones first. A command with few flags needs no headings."""
+    groups = {"Usual flags": USUAL} | {title: [n for n in group if n not in USUAL] for title, group in GROUPS.items()}
+    lines = [doc.strip()]
+    for title, names in (groups if len(values) > 8 else {"Flags": list(values)}).items():
+        if shown := [name for name in names if name in values]:
+            lines.append(f"\n{title}:")
+            for name in shown:
+                text, start = " ".join(values[name].help.split()), f"  --{name} ".ljust(25)
+                lines.append(textwrap.fill(text, 110, initial_indent=start, subsequent_indent=" " * 25))
     return "\n".join(lines)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from absl import flags
 
 from kd_incremental.methods import SETTINGS
-from kd_incremental.methods.base import Setting
+from kd_incremental.methods.algorithm import Setting
 from kd_incremental.settings.config import CHOICES, LOSSES
 
 
@@ -36,6 +36,7 @@ class _Whole(flags.IntegerParser):
             raise ValueError(self._advice) from None
 
 
+_Flags = dict[str, tuple[Any, str]]
 _PATH = _Path()
 _TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), _Whole("give a whole number"), flags.FloatParser()
 _SWITCH = _CHOICE = None
@@ -48,10 +49,12 @@ def _flag_of(setting: Setting) -> tuple[Any, str]:
     return {bool: _SWITCH, int: _INT, float: _FLOAT, str: _TEXT}[type(setting.default)], setting.help
 
 
-_FLAGS: dict[str, tuple[Any, str]] = {
+_DATA: _Flags = {
     "dataset": (_CHOICE, "The data set. The default, shapes, is drawn in code."),
     "data_dir": (_PATH, "The data's folder or zip file; never written to. Without it, voc and msrc download."),
     "cache_dir": (_PATH, "Where prepared data goes. Default: ~/.cache/kd_incremental."),
+}
+_FOLDERS: _Flags = {
     "layout": (_CHOICE, "How a folder data set is laid out. Default: found from its files."),
     "class_list": (_PATH, "A file that names a folder's classes, in place of its own or where it has none."),
     "mask_folder": (_TEXT, "The name of the folders that hold the masks, where that is unclear."),
@@ -60,10 +63,12 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "boxes": (_CHOICE, "A box without an outline is void (default), filled (labelme's default), or background."),
     "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
+}
+_SCORING: _Flags = {
     "holdout": (_SWITCH, "For tuning: score on a fixed part of the training images, left out of training."),
     "eval_images": (
         _CHOICE,
-        "Score on the images without a later class (default), on all, or on those with a learned object.",
+        "Score on the images without a future class (default), on all, or on those with a learned object.",
     ),
     "eval_later": (_CHOICE, "What a class that is not yet learned counts as in scoring. Default: void."),
     "eval_crop": (
@@ -74,6 +79,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         _CHOICE,
         "Score the background as a class (default), or leave it out as ADE20K's challenge does.",
     ),
+}
+_SCENARIO: _Flags = {
     "scenario": (_TEXT, "A-B: class 0 and A more, then B at a time; or joint. Default: the data set's."),
     "order": (_TEXT, "default, frequency, or class names with commas; unnamed classes follow."),
     "protocol": (_CHOICE, "Which images and labels a step gets. Default: sequential."),
@@ -82,10 +89,14 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "Shrink larger images to this longer side. The model remembers it, and gives full-size masks.",
     ),
     "base": (_PATH, "Start from this model (a .keras file or a step's folder) and skip step 0."),
+}
+_METHOD: _Flags = {
     "loss": (_Commas(str), f"<{'|'.join(LOSSES)}>: The method; commas combine losses. Default: cls_t."),
     "lambda_d": (_Commas(float), "The weight of the distillation, or one for each loss. Default: the preset's."),
     **{name: _flag_of(setting) for name, setting in SETTINGS.items()},
     "freeze": (_CHOICE, "What stays fixed after step 0. Default: none."),
+}
+_MODEL: _Flags = {
     "preset": (
         _CHOICE,
         "paper (default): ResNet-101. cpu: its recipe on MobileNetV2. small, small_long: far shorter. "
@@ -97,19 +108,23 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "batch_norm": (_CHOICE, "Keep the stored statistics (v2's default), or normalise by the batch (v3's)."),
     "upsampling": (_CHOICE, "v2: original (default) stretches the logits, as the authors do; aligned fits any size."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
+}
+_TRAINING: _Flags = {
     "crop_size": (_Whole("crops are square, so give one whole number"), "The side of the training crops."),
     "batch_size": (_INT, "Images in an update, over all devices."),
     "steps_per_class": (_INT, "Updates for each class that a step adds. A method without updates allows 0."),
-    "base_steps_per_class": (_INT, "Those of step 0 and of joint models, if they differ."),
+    "base_steps_per_class": (_INT, "The updates a class of step 0 and of joint models, if they differ."),
     "epochs": (_INT, "Passes over each step's images, in place of --steps_per_class."),
-    "incremental_epochs": (_INT, "Those of the later steps, if they differ."),
+    "incremental_epochs": (_INT, "The epochs of the incremental steps, if they differ."),
     "recipe": (_CHOICE, "The optimiser, schedule and augmentation: the paper's (default), or those of later work."),
     "decoder_lr_factor": (_FLOAT, "With --recipe=later: the decoder's rate over the encoder's."),
     "warmup": (_FLOAT, "With --recipe=later: the share of the updates over which the rate rises."),
     "base_lr": (_FLOAT, "The starting learning rate of step 0."),
-    "incremental_lr": (_FLOAT, "The starting learning rate of the later steps."),
+    "incremental_lr": (_FLOAT, "The starting learning rate of the incremental steps."),
     "object_crops": (_FLOAT, "The share of crops that are placed on an object, for small ones. Default: 0."),
     "mirror": (_SWITCH, "Also train on mirrored images (default). --nomirror is for classes such as left and right."),
+}
+_RUNNING: _Flags = {
     "precision": (_CHOICE, "The precision of the convolutions in training. Default: float32."),
     "tf32": (_SWITCH, "Let recent NVIDIA GPUs round float32 products to TF32: faster, and less exact."),
     "xla": (_SWITCH, "Compile the update with XLA. It slows a CPU down."),
@@ -117,6 +132,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "seed": (_INT, "Seeds the starting weights and the batches. Default: 0."),
     "checkpoint_every": (_INT, "Updates between checkpoints."),
     "output_dir": (_PATH, "Where the results go."),
+}
+_OTHERS: _Flags = {
     "json": (_SWITCH, "Print JSON."),
     "model": (_PATH, "A .keras file or a step's folder."),
     "images": (_PATH, "An image, or a folder of them."),
@@ -139,10 +156,17 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "suites": (_Commas(str), "<updates|pipeline|small|onednn|limits|cache|commands>: Default: the first four."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
+GROUPS = {"Data": _DATA, "Reading an export": _FOLDERS, "Scoring": _SCORING, "Scenario": _SCENARIO, "Method": _METHOD}
+GROUPS |= {"Model": _MODEL, "Training": _TRAINING, "Running": _RUNNING, "Other": _OTHERS}
+_FLAGS = {name: flag for group in GROUPS.values() for name, flag in group.items()}
+# `--help` shows these first.
+USUAL = (
+    "model dataset data_dir preset scenario loss freeze base pretrained output_dir methods run_seeds dry_run".split()
+)
 
-DATA = tuple(list(_FLAGS)[: list(_FLAGS).index("scenario")])
-SCENARIO = (*DATA, "scenario", "order", "protocol", "working_size", "base")
-TRAIN = tuple(list(_FLAGS)[: list(_FLAGS).index("output_dir") + 1])
+DATA = (*_DATA, *_FOLDERS, *_SCORING)
+SCENARIO = (*DATA, *_SCENARIO)
+TRAIN = (*SCENARIO, *_METHOD, *_MODEL, *_TRAINING, *_RUNNING)
 
 
 def define(names: Sequence[str]) -> flags.FlagValues:

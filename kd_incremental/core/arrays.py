@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,3 +25,19 @@ def read_arrays(path: Path, advice: str) -> Arrays:
             return dict(stored)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error}). {advice}") from error
+
+
+class SavedState(NamedTuple):
+    """What a method keeps for the next step, in NAME.npz beside the model. `arrays` is None if there is no file."""
+
+    file: Path
+    arrays: Arrays | None
+
+    @classmethod
+    def beside(cls, model_file: Path, name: str) -> "SavedState":
+        file = model_file.with_name(f"{name}.npz")
+        return cls(file, read_arrays(file, "Restore it from a backup.") if file.exists() else None)
+
+    @staticmethod
+    def write(model_file: Path, name: str, arrays: Arrays) -> None:
+        write_arrays(model_file.with_name(f"{name}.npz"), arrays)

@@ -1,6 +1,6 @@
 """Errors that a user can act on. The commands print them without a traceback."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -27,3 +27,9 @@ def listing(items: Sequence[str], limit: int = 200) -> str:
     """Indented lines for a message."""
     rest = [f"... and {len(items) - limit} more"] if len(items) > limit else []
     return "".join(f"\n  {item}" for item in [*items[:limit], *rest])
+
+
+def few(items: Iterable[object]) -> str:
+    """The first five for a message, and how many more there are."""
+    listed = [*map(str, items)]
+    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")

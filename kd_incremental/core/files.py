@@ -62,7 +62,7 @@ def short_digest(value: Any, length: int = 16) -> str:
 
 
 def stamp(path: Path) -> tuple[object, ...]:
-    """Changes whenever the file does. The change time catches an edit that restores the modification time."""
+    """A value that changes whenever the file does, even by an edit that restores its modification time."""
     try:
         status = path.stat()
     except OSError:  # A broken link: reading it will say so.

@@ -35,7 +35,7 @@ class ModelSpec:
     updates: int | None = None
     # Format 2 added the rest. Their defaults describe every model of format 1.
     upsampling: str = "original"
-    """A rule of `models.upsampling`."""
+    """A rule of `models.deeplab.upsampling`."""
     protocol: str | None = None
     """That of its last step, if known."""
     working_size: int | None = None
@@ -48,7 +48,7 @@ class ModelSpec:
 
     @property
     def encoding(self) -> tuple[object, ...]:
-        """With the encoder's weights, all that decides its features."""
+        """All that decides the encoder's features, besides its weights."""
         return self.backbone, self.style, self.output_stride, self.upsampling == "aligned"
 
     @property
@@ -58,6 +58,11 @@ class ModelSpec:
     @property
     def class_names(self) -> tuple[str, ...]:
         return names_of(self.classes)
+
+    @property
+    def images_of_only_step(self) -> int | None:
+        """The number of images that it was trained on, if that was in one step."""
+        return self.train_images if len(self.step_sizes) == 1 else None
 
     def to_json(self) -> str:
         return json.dumps({"format": FORMAT, **dataclasses.asdict(self)})
@@ -88,7 +93,7 @@ def find_model(path: str | Path) -> Path:
 
 
 def read_spec(file: Path, verify: bool = False) -> ModelSpec:
-    """With `verify`, also checks the checksum of the weights."""
+    """Reads a model's description. With `verify`, it also checks the checksum of the weights."""
     try:
         with zipfile.ZipFile(file) as archive:
             stored = json.loads(archive.read("config.json"))

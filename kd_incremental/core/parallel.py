@@ -15,7 +15,7 @@ def cores() -> int:
 
 
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`. Unlike `Executor.map`, it takes items only a few ahead of the results that were taken."""
+    """`map` on several threads. Unlike `Executor.map`, it reads only a few items ahead."""
     pending: collections.deque[Future[Result]] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

@@ -17,12 +17,15 @@ class Step:
     """S_(k-1)"""
     new: tuple[str, ...]
     """U_k"""
-    later: tuple[str, ...] = ()
+    future: tuple[str, ...] = ()
+    """The classes of the steps to come."""
 
     @property
     def seen(self) -> tuple[str, ...]:
         """S_k, in the order of the model's channels."""
         return self.old + self.new
+
+    later = property(lambda self: self.future, doc="The name of `future` in released experiment files.")
 
 
 @dataclass(frozen=True)
@@ -80,13 +83,13 @@ def training_rule(step: Step, protocol: str) -> ImageRule:
     """Which images make D_k."""
     if protocol == "overlapped":
         return ImageRule(tuple(name for name in step.new if not is_background(name)))
-    return ImageRule(step.new, step.later)
+    return ImageRule(step.new, step.future)
 
 
 def evaluation_rule(step: Step, eval_images: str) -> ImageRule:
     if eval_images == "learned":
         return ImageRule(tuple(name for name in step.seen if not is_background(name)))
-    return ImageRule(none_of=step.later if eval_images == "seen" else ())
+    return ImageRule(none_of=step.future if eval_images == "seen" else ())
 
 
 def label_table(data_classes: Sequence[str], step: Step, protocol: str = "sequential") -> np.ndarray:

@@ -40,7 +40,7 @@ def _spans(size: int) -> Iterator[tuple[slice, slice]]:
         yield slice(start - before, start + TILE + MARGIN), slice(before, before + TILE)
 
 
-def turn_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[object]:
+def one_large_image_at_a_time(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[object]:
     """Lets only one thread at a time run a model on a large image."""
     return _ONE_LARGE if shape[0] * shape[1] > _SMALL_PIXELS else contextlib.nullcontext()
 
@@ -53,7 +53,7 @@ def working_shape(shape: tuple[int, ...], longest: int | None) -> tuple[int, int
 
 
 def shrunk(image: np.ndarray, labels: np.ndarray, longest: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Both at a working size."""
+    """An image and its labels at a working size."""
     from PIL import Image
 
     size = working_shape(labels.shape, longest)[::-1]

@@ -54,7 +54,7 @@ class Cluster:
 
 @functools.cache
 def connect(strategy: str) -> Cluster:
-    """Call it before any TensorFlow operation: workers can only join then, and only once."""
+    """Finds the devices and workers. Call it before any TensorFlow operation: workers can join only then."""
     kind = "GPU" if tf.config.list_physical_devices("GPU") else "CPU"
     if reason := why_no_gpu() if kind == "CPU" else gpus_without_kernels():
         log.warning(reason)

@@ -20,7 +20,7 @@ def has_nvidia_driver() -> bool:
 
 
 def why_no_gpu() -> str | None:
-    """Call it when no GPU was found. None if there is no driver, or if the user has hidden the GPUs."""
+    """TensorFlow's own reason for seeing no GPU. None if there is no driver, or if the user has hidden the GPUs."""
     if not has_nvidia_driver() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return None
     # The log level is read once, at the import, so asking again takes a new process.

@@ -32,7 +32,7 @@ def start_tensorflow() -> None:
 
 @contextlib.contextmanager
 def _kept_from_the_collector() -> Iterator[None]:
-    """TensorFlow's modules last for good. Searching them for garbage slows their import, every trace, and the exit."""
+    """Hides what is imported inside from the garbage collector, which slows imports, traces and the exit."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -45,7 +45,7 @@ def _kept_from_the_collector() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_native_stderr() -> Iterator[None]:
-    """TensorFlow's libraries print notices as they load, before any log level applies."""
+    """Silences the notices that TensorFlow's libraries print as they load, before any log level applies."""
     sys.stderr.flush()
     saved = os.dup(2)
     with tempfile.TemporaryFile() as sink:

@@ -13,8 +13,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.distillation.labels import checked_labels, labels_named
 from kd_incremental.distillation.loss import Loss, Supervision, cross_entropy, has_own_cross_entropy
-from kd_incremental.models.deeplab import DeepLab
-from kd_incremental.models.segmenter import Features, Segmenter
+from kd_incremental.models.feature_model import FeatureModel, Features
 
 
 class Distiller(keras.Model):
@@ -33,8 +32,8 @@ class Distiller(keras.Model):
 
     def __init__(
         self,
-        student: Segmenter,
-        teacher: Segmenter | None = None,
+        student: FeatureModel,
+        teacher: FeatureModel | None = None,
         losses: Sequence[Loss] = (),
         *,
         weight_decay: float = 0.0,
@@ -60,7 +59,7 @@ class Distiller(keras.Model):
             *(kwargs.get("weighted_metrics") or ()),
         ] or None
         super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
-        self._fixed.same_encoder = _same_frozen_encoder(self.student, self._fixed.teacher)
+        self._fixed.same_encoder = self.student.shares_frozen_encoder(self._fixed.teacher)
 
     def fit(self, x: Any = None, y: Any = None, *args: Any, class_weight: Any = None, **kwargs: Any) -> Any:
         """As Keras's. `class_weight` and sample weights apply to each pixel's cross-entropy."""
@@ -94,7 +93,7 @@ class Distiller(keras.Model):
         return x
 
     def _trust_labels(self) -> None:
-        """For labels that were checked when they were read. On a GPU, each check waits for the device."""
+        """Skips the checks, for labels that were checked when they were read. On a GPU each waits for the device."""
         self._fixed.checks_labels = False
 
     def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
@@ -193,16 +192,7 @@ def _pixel_weights(labels: tf.Tensor, by_sample: tf.Tensor | None, by_class: lis
     return weights
 
 
-def _same_frozen_encoder(student: Segmenter, teacher: Segmenter | None) -> bool:
-    """Whether one encoder pass can serve both models."""
-    if not (isinstance(student, DeepLab) and isinstance(teacher, DeepLab)) or student.encoder.trainable_variables:
-        return False
-    if student.spec.encoding != teacher.spec.encoding:
-        return False
-    return all(map(np.array_equal, student.encoder.get_weights(), teacher.encoder.get_weights()))
-
-
-def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]) -> None:
+def _check(student: FeatureModel, teacher: FeatureModel | None, losses: Sequence[Loss]) -> None:
     if teacher is None and any(loss.needs_teacher for loss in losses):
         raise InputError("Distillation losses need a teacher.")
     names = ["loss", "cross_entropy", *(loss.name for loss in losses)]
@@ -212,7 +202,7 @@ def _check(student: Segmenter, teacher: Segmenter | None, losses: Sequence[Loss]
     if len(own) > 1:
         raise InputError(f"{' and '.join(own.values())} each bring their own cross-entropy; use one of them.")
     for model in (student,) if teacher is None else (student, teacher):
-        if not isinstance(model, Segmenter):
+        if not isinstance(model, FeatureModel):
             raise InputError(f"Pass models from wrap() or load_model(); received {type(model).__name__}.")
         for loss in losses:
             if missing := set(loss.features) - set(model.feature_names):

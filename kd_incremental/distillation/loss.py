@@ -21,7 +21,7 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, weights: tf.Tensor | Non
 
 
 def cross_entropy_over_all(logits: tf.Tensor, labels: tf.Tensor, weights: tf.Tensor | None = None) -> tf.Tensor:
-    """As the later methods' programs have it: a void pixel adds 0, but counts in the mean."""
+    """The cross-entropy of the later methods' programs: a void pixel adds 0, but counts in the mean."""
     labelled = labels != VOID
     losses = tf.nn.sparse_softmax_cross_entropy_with_logits(tf.where(labelled, labels, 0), logits)
     return tf.reduce_mean(tf.where(labelled, losses if weights is None else losses * weights, 0.0))
@@ -62,7 +62,7 @@ class Loss:
 
 
 class Supervision(Loss):
-    """Brings a cross-entropy and no term. This one is `cross_entropy_over_all`."""
+    """A loss that only replaces the cross-entropy, here by `cross_entropy_over_all`, and adds no term."""
 
     needs_teacher = False
 

@@ -44,8 +44,9 @@ class Setup:
     @property
     def title(self) -> str:
         name = {"voc": "VOC2012", "msrc": "MSRC-v2"}.get(self.dataset, self.dataset)
-        extras = [f"{self.order} order"] * (self.order != "default") + [self.protocol] * (self.protocol != "sequential")
-        return ", ".join([f"{name} {self.scenario}", *extras, *["from ImageNet"] * self.imagenet])
+        applies = {f"{self.order} order": self.order != "default", self.protocol: self.protocol != "sequential"}
+        applies["from ImageNet"] = self.imagenet
+        return ", ".join([f"{name} {self.scenario}", *(words for words in applies if applies[words])])
 
 
 def _method(name: str, label: str, loss: str = "none", freeze: str = "none") -> Method:

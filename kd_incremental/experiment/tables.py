@@ -61,7 +61,7 @@ def _models(setup: Setup, steps: list[Step], methods: Sequence[Method], joint: b
 
 
 def _old_and_new(steps: list[Step]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return steps[0].new, steps[0].later
+    return steps[0].new, steps[0].future
 
 
 def _step_label(step: Step) -> str:
@@ -113,7 +113,7 @@ def final_scores(number: str, setup: Setup, methods: Sequence[Method], objects_o
         grid, last = {}, steps_of(setup)[-1]
         for method in methods:
             (old, new), model = _old_and_new(steps_of(setup)), _Model(setup, method, last.index, last.seen)
-            old = old[method in objects_only :]
+            old = old[1:] if method in objects_only else old
             columns = {"mIoU old": old, "mIoU new": new, "mIoU": old + new}
             grid[method.label] = {heading: model.cell("iou", classes) for heading, classes in columns.items()}
         return grid

@@ -18,11 +18,11 @@ from kd_incremental.core.files import short_digest, stamp
 from kd_incremental.core.parallel import cores, in_order
 from kd_incremental.core.tiles import shrunk, working_shape
 from kd_incremental.reading.cache_folders import CacheFolder
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import Embedded, encode_png, read_image
 from kd_incremental.reading.samples import Decoded, Reading, Sample, Source
 from kd_incremental.reading.survey import Survey
 from kd_incremental.reading.tfds_setup import preparing
-from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 

@@ -15,10 +15,10 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.feeding.cache import SPLITS, prepare
 from kd_incremental.reading.cache_folders import CacheFolder
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.datasets import find_source, paper_frequency_order
 from kd_incremental.reading.samples import Reading, is_held_out
 from kd_incremental.reading.survey import shift_warnings
-from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +120,7 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
 
 
 def _in_spelling(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
-    """A model's background under a short name must not become a second one."""
+    """The data's class names as the model spells them. A background under a short name stays the same class."""
     names = respell(names, known)
     ours, theirs = ([name for name in side if may_be_background(name)] for side in (names, known))
     if len(ours) == len(theirs) == 1 and ours != theirs:

@@ -1,1 +1,1 @@
-"""Using a finished model: predicting, scoring, exporting and converting."""
+"""Using a finished model: predicting, scoring and exporting."""

@@ -23,7 +23,7 @@ def predict_files(model_file: Path, images: Path, output_dir: Path) -> Iterator[
     """Yields each mask as it is written. Unreadable images are reported together, after the others."""
     files = _list_images(images, output_dir)
     model = load_model(model_file)
-    predict, classes = Predictor(model, model.num_classes), model.spec.classes
+    predict, classes = Predictor(model, len(model.spec.classes)), model.spec.classes
     ids = np.array([item.id for item in classes], np.uint8)
     palette = np.array([*map(voc_color, range(VOID)), VOID_COLOR], np.uint8)
     palette[ids] = [item.color for item in classes]

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.core.tiles import tiles_of, turn_for, working_shape
-from kd_incremental.models.deeplab import DeepLab
-from kd_incremental.models.folded import folded_encoder
+from kd_incremental.core.tiles import one_large_image_at_a_time, tiles_of, working_shape
+from kd_incremental.inference.segmenter import Segmenter
 
 _MOST_LOGITS = 16_000_000  # Up to this many are enlarged at once, which is faster.
 
@@ -15,24 +14,16 @@ _MOST_LOGITS = 16_000_000  # Up to this many are enlarged at once, which is fast
 class Predictor:
     """Traces the model once, for every image size. `channels` limits the argmax to the first ones."""
 
-    def __init__(self, model: DeepLab, channels: int | None = None) -> None:
-        def decode(encoded: tf.Tensor, images: tf.Tensor) -> tf.Tensor:
-            return model.decode({"block5": encoded}, images)["logits"][0, :, :, :channels]
-
-        encoded = tf.TensorSpec([1, None, None, model.encoder.channels], model.encoder.compute_dtype)
-        self._working_size = model.spec.working_size
-        self._encode = folded_encoder(model)
-        self._decode = tf.function(decode, autograph=False).get_concrete_function(
-            encoded, tf.TensorSpec([1, None, None, 3], tf.uint8)
-        )
+    def __init__(self, model: Segmenter, channels: int | None = None) -> None:
+        self._logits, self._channels, self._working_size = model.logits_function(), channels, model.spec.working_size
 
     def logits(self, image: np.ndarray) -> np.ndarray:
-        """Of one tile, or of an image that needs none."""
-        return np.asarray(memoryview(self._decode(self._encode(image[None]), tf.constant(image[None]))))
+        """The logits of a tile, or of an image that is small enough to need no tiles."""
+        return self._logits(image)[..., : self._channels]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         result, working = np.zeros(image.shape[:2], np.int32), working_shape(image.shape, self._working_size)
-        with turn_for(result.shape):
+        with one_large_image_at_a_time(result.shape):
             if working == result.shape:
                 for seen, kept in tiles_of(working):
                     result[seen][kept] = self.logits(image[seen])[kept].argmax(axis=-1)

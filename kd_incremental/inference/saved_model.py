@@ -7,10 +7,10 @@ import tensorflow as tf
 
 from kd_incremental.core.files import PARTIAL
 from kd_incremental.inference.predictor import shrink
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.inference.segmenter import Segmenter
 
 
-def write_saved_model(model: DeepLab, folder: Path) -> None:
+def write_saved_model(model: Segmenter, folder: Path) -> None:
     """`class_ids` index `class_names` and the last axis of `probabilities`.
 
     The classes are sorted by mask value, so the ids are those of `predict` when the values have no gaps.

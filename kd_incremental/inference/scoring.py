@@ -19,28 +19,28 @@ from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.feeding.dataset import Dataset, Split
 from kd_incremental.feeding.pipeline import whole_images
 from kd_incremental.inference.predictor import Predictor
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.inference.segmenter import Segmenter
 
 log = logging.getLogger(__name__)
 
 
 def step_of(spec: ModelSpec, data: Dataset) -> Step:
-    """The step that a model has finished. Classes of the data that it does not know count as later ones."""
+    """The step that a model has finished. Classes of the data that it does not know count as future ones."""
     names, split = spec.class_names, len(spec.classes) - spec.step_sizes[-1]
-    later = tuple(name for name in names_of(data.classes) if name not in names)
-    return Step(len(spec.step_sizes) - 1, names[:split], names[split:], later)
+    future = tuple(name for name in names_of(data.classes) if name not in names)
+    return Step(len(spec.step_sizes) - 1, names[:split], names[split:], future)
 
 
 def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
     """The images to score a model on, when no plan has chosen them."""
     step = step_of(spec, data)
-    if all(is_background(item.name) or item.name in step.later for item in data.classes):
+    if all(is_background(item.name) or item.name in step.future for item in data.classes):
         raise InputError(
             f"The model knows {', '.join(step.seen)}; --dataset={data.name} has none of its objects. "
             "Name the right --dataset and --data_dir."
         )
     images = data.val.select(evaluation_rule(step, eval_images))
-    unknown = f"a class that the model does not know ({', '.join(step.later)})"
+    unknown = f"a class that the model does not know ({', '.join(step.future)})"
     if not len(images):
         raise InputError(f"Every image holds {unknown}. Pass --eval_images=all.")
     if eval_images == "seen" and (left_out := len(data.val) - len(images)):
@@ -64,21 +64,21 @@ def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[n
     return image, labels
 
 
-def evaluate(model: DeepLab, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
+def evaluate(model: Segmenter, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
     """What `metrics.json` holds. Each worker scores its share of the images."""
-    spec = model.spec
+    spec, classes = model.spec, len(model.spec.classes)
     step, predict = step_of(spec, data), Predictor(model)
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
-    confusion = np.zeros((model.num_classes, model.num_classes + 1), np.int64)
+    confusion = np.zeros((classes, classes + 1), np.int64)
     table = label_table(images.class_names, step)
     if data.config.eval_later == "background" and is_background(step.seen[0]):
-        table[np.flatnonzero(np.isin(images.class_names, step.later))] = 0
+        table[np.flatnonzero(np.isin(images.class_names, step.future))] = 0
     left_out = [] if data.config.eval_background == "class" else [name for name in step.seen if is_background(name)]
     table[np.isin(table, [*map(step.seen.index, left_out)])] = VOID
     pairs = whole_images(share, table).as_numpy_iterator()
     if data.config.eval_crop:
         pairs = (_central_square(image, labels, data.config.eval_crop) for image, labels in pairs)
-    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), model.num_classes), pairs, IMAGES_AT_ONCE)
+    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), classes), pairs, IMAGES_AT_ONCE)
     with Bar("Scoring", len(share), "images") as bar, tensor_float_32(False):
         for counts in bar.over(each):
             confusion += counts

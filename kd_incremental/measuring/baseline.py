@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.paper import WEIGHT_DECAY
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 
 
 class Baseline:

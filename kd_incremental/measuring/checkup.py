@@ -14,16 +14,15 @@ from kd_incremental.devices.gpu_help import gpus_without_kernels, has_nvidia_dri
 from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.measuring import parity
 from kd_incremental.measuring.timing import peak_memory, seconds
-from kd_incremental.models.deeplab import build_encoder
-from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.encoders.encoder import Encoder, build_encoder
 from kd_incremental.models.keras_file import load_model
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.reporting.settings_check import data_notes
 from kd_incremental.settings.config import Config
 from kd_incremental.training import loop
+from kd_incremental.training.active_step import ActiveStep
 from kd_incremental.training.estimate import duration
 from kd_incremental.training.folder import RunFolder
-from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.plan import Plan, check_trainable, make_plan
 from kd_incremental.training.recipes import make_distiller
 from kd_incremental.training.steps import read_start, training_scope
@@ -83,19 +82,21 @@ class Checkup:
             raise _SkippedError("It needs the data.")
         cluster, paces = connect(config.strategy), []
         teacher, previous = None, Path(config.base) if config.base else None
-        # A method with a first step of its own may need what that step hands on.
-        timed = plan.steps[: 1 if any(method.acts_in_first_step for method in config.methods) else 2]
+        # A method with a first step of its own may need what that step saves.
+        timed = plan.steps[: 1 if any(algorithm.acts_in_first_step for algorithm in config.algorithms) else 2]
         for planned in (planned for planned in timed if planned.updates):
             with training_scope(config, cluster, planned):
                 teacher = teacher or (load_model(config.base) if config.base else None)
                 student = make_student(config, plan, planned, teacher, self._pretrained)
             short = dataclasses.replace(planned, updates=_TIMED_UPDATES + 1)
-            paces.append(_pace(Lesson(config, short, student, teacher, cluster, RunFolder(config.folder), previous)))
+            paces.append(
+                _pace(ActiveStep(config, short, student, teacher, cluster, RunFolder(config.folder), previous))
+            )
             teacher = student
         if not paces:
             raise _SkippedError("This run takes no updates.")
         total = sum(planned.updates * paces[-1 if place else 0] for place, planned in enumerate(plan.steps))
-        untimed = " or a teacher" * (len(timed) < len(plan.steps[:2]) and not config.base)
+        untimed = " or a teacher" if len(timed) < len(plan.steps[:2]) and not config.base else ""
         gpus = tf.config.list_logical_devices("GPU")
         peaks = [f"{tf.config.experimental.get_memory_info(gpu.name)['peak'] / 1e9:.1f} GB on a GPU" for gpu in gpus]
         return (
@@ -133,13 +134,13 @@ def _seconds_an_image(encoder: Encoder, count: int, side: int) -> float:
     return min(seconds(lambda: encode(images)["block5"].numpy()) for _ in range(4)) / count
 
 
-def _pace(lesson: Lesson) -> float:
-    strategy = lesson.cluster.strategy
-    update = loop.trace_update(make_distiller(lesson), strategy)
-    batches = iter(strategy.distribute_datasets_from_function(lambda part: lesson.batches(range(lesson.updates), part)))
+def _pace(active: ActiveStep) -> float:
+    strategy = active.cluster.strategy
+    update = loop.trace_update(make_distiller(active), strategy)
+    batches = iter(strategy.distribute_datasets_from_function(lambda part: active.batches(range(active.updates), part)))
 
     def one() -> None:
         if not math.isfinite(float(update(next(batches))["loss"])):
-            raise InputError(f"The loss of step {lesson.step.index} is not finite.")
+            raise InputError(f"The loss of step {active.step.index} is not finite.")
 
-    return statistics.median([seconds(one) for _ in range(lesson.updates)][1:])
+    return statistics.median([seconds(one) for _ in range(active.updates)][1:])

@@ -16,8 +16,8 @@ from kd_incremental.inference.predictor import Predictor
 from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.measuring.updates import CASES, make_update, random_model
 from kd_incremental.models.keras_file import save_model
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.settings.completion import make_config
-from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.steps import run
 
 log = logging.getLogger(__name__)
@@ -91,12 +91,12 @@ def measure_limits() -> dict[str, Any]:
             log.info("Predicting 12 megapixels with the %s model", preset)
             save_model(random_model(preset), Path(scratch, "model.keras"))
             measured[f"predict 12 megapixels, {preset}"] = in_new_process(predict, Path(scratch))
-    return {name: {"seconds": taken, "peak GB": memory} for name, (taken, memory) in measured.items()}
+    return {name: {"seconds": taken, "peak GB": memory} for name, (_, taken, memory) in measured.items()}
 
 
 def measure_cache() -> dict[str, Any]:
     """Preparing about a quarter of a gigabyte and ten times that, and then opening each again."""
-    measured: dict[str, tuple[float, float]] = {}
+    measured: dict[str, tuple[None, float, float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
         for count in (120, 1200):
             settings = write_voc_sized(Path(scratch, str(count)), 1)
@@ -110,4 +110,4 @@ def measure_cache() -> dict[str, Any]:
             size = f"{count * (images / '0.jpg').stat().st_size / 1e9:.2f} GB"
             log.info("Preparing %s", size)
             measured |= {f"{verb} {size}": in_new_process(prepare, settings) for verb in ("prepare", "open again")}
-    return {name: {"seconds": taken, "peak GB": memory} for name, (taken, memory) in measured.items()}
+    return {name: {"seconds": taken, "peak GB": memory} for name, (_, taken, memory) in measured.items()}

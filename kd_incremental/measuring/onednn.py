@@ -15,7 +15,7 @@ import tensorflow as tf
 from kd_incremental.distillation.distiller import Distiller
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.inference.saved_model import write_saved_model
-from kd_incremental.measuring.timing import result_in_new_process, seconds
+from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.measuring.updates import CASES, make_update, random_model
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def measure_onednn(rounds: int, preset: str = "small", crop_size: int = 161) -> 
     for choice, value in (("on", "1"), ("off", "0")):
         log.info("Timing with oneDNN %s", choice)
         with mock.patch.dict(os.environ, TF_ENABLE_ONEDNN_OPTS=value):
-            times[choice] = result_in_new_process(time_cases, preset, crop_size, 4 * rounds)
+            times[choice] = in_new_process(time_cases, preset, crop_size, 4 * rounds)[0]
     return {
         f"oneDNN, {name}": {"on, seconds": on, "off, seconds": times["off"][name], "on / off": on / times["off"][name]}
         for name, on in times["on"].items()

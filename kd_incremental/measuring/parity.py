@@ -10,11 +10,13 @@ import tensorflow as tf
 
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.model_spec import BRANCHES, ModelSpec
+from kd_incremental.core.paper import NETWORK
 from kd_incremental.distillation.distiller import Distiller
 from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
-from kd_incremental.models.deeplab import DeepLab
-from kd_incremental.models.weights import tf1
+from kd_incremental.models.deeplab.conversion import load_deeplab
+from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.encoders.resnet import original_names
 from kd_incremental.reading.datasets.voc import CLASSES
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.loop import trace_update
@@ -30,10 +32,8 @@ UPDATES = {
 
 
 def paper_model(tensors: Arrays, step_sizes: tuple[int, ...]) -> DeepLab:
-    config = make_config(dataset="voc")
-    geometry = {name: getattr(config, name) for name in ("backbone", "output_stride", "aspp_rates")}
-    model = DeepLab(ModelSpec(style="original", channels=CLASSES, step_sizes=step_sizes, **geometry))
-    tf1.load_deeplab(model, tensors, "the recording")
+    model = DeepLab(ModelSpec(style="original", channels=CLASSES, step_sizes=step_sizes, **NETWORK))
+    load_deeplab(model, tensors, "the recording")
     return model
 
 
@@ -41,7 +41,7 @@ def tensors_of(model: DeepLab) -> Arrays:
     tensors = {
         name: weight.numpy()
         for key, conv in model.encoder.convs.items()
-        for name, weight in zip(tf1.tensor_names(key), conv.weights, strict=True)
+        for name, weight in zip(original_names(key), conv.weights, strict=True)
     }
     for kind, stacked in zip(("weights", "biases"), model.aspp.get_weights(), strict=True):
         tensors |= {f"fc1_voc12_c{branch}/{kind}": value for branch, value in enumerate(stacked)}
@@ -80,7 +80,7 @@ class Recordings:
         if frozen != "none":
             start = {key: (start if key.startswith("fc1") else taught)[key] for key in start}
         student = paper_model(start, (20, 1))
-        freeze(student, frozen)
+        freeze(student.encoder, frozen)
         losses = make_config(dataset="voc", loss=(loss,)).losses()  # The paper preset's own lambda and pixels.
         distiller = Distiller(student, paper_model(taught, (20,)), losses, weight_decay=0.05 * (frozen == "none"))
         distiller.compile(Momentum(polynomial_decay(2e-4, 3)))

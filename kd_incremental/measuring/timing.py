@@ -19,16 +19,8 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def in_new_process(function: Callable[..., object], *args: Any) -> tuple[float, float]:
-    """The seconds that `function(*args)` takes, and the peak resident memory of its process in GB."""
-    return _spawn(function, args)[1:]
-
-
-def result_in_new_process(function: Callable[..., object], *args: Any) -> Any:
-    return _spawn(function, args)[0]
-
-
-def _spawn(function: Callable[..., object], args: tuple[Any, ...]) -> tuple[Any, float, float]:
+def in_new_process(function: Callable[..., object], *args: Any) -> tuple[Any, float, float]:
+    """The result of `function(*args)`, the seconds that it takes, and the peak resident memory of its process in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, function.__module__, function.__name__, args).result()
 

@@ -17,7 +17,8 @@ from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
 from kd_incremental.measuring.baseline import Baseline
 from kd_incremental.measuring.timing import in_new_process, seconds
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.datasets.voc import CLASSES
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.presets import PRESETS
@@ -49,8 +50,9 @@ CASES = {
 
 def random_model(preset: str) -> DeepLab:
     geometry = {name: PRESETS[preset].settings[name] for name in ("backbone", "output_stride", "aspp_rates")}
-    style = "original" if preset == "paper" else "torchvision"
-    model = DeepLab(ModelSpec(style=style, channels=CLASSES, step_sizes=(20,), **geometry))
+    model = DeepLab(
+        ModelSpec(style=ENCODERS[geometry["backbone"]].style, channels=CLASSES, step_sizes=(20,), **geometry)
+    )
     model.randomize(np.random.default_rng(0))
     return model
 
@@ -65,7 +67,7 @@ def make_update(case: Case, preset: str, crop_size: int) -> Callable[[], float]:
         losses = make_config(preset=preset, loss=case.loss, enc_blocks="all").losses()
         with precision(case.precision):
             student, teacher = random_model(preset), random_model(preset) if losses else None
-        freeze(student, case.freeze)
+        freeze(student.encoder, case.freeze)
         distiller = Distiller(student, teacher, losses, weight_decay=WEIGHT_DECAY)
         distiller.compile(Momentum(_RATE))
         distiller.optimizer.build(student.trainable_variables)
@@ -83,7 +85,7 @@ def measure_updates(rounds: int, crop_size: int) -> dict[str, Any]:
     """Every round runs each case once, so that a slow spell of the machine hits them all."""
     cases = {name: case for name, case in CASES.items() if case.precision == "float32" or _has_bfloat16()}
     log.info("Measuring peak memory, in fresh processes")
-    memory = {name: in_new_process(two_updates, name, crop_size)[1] for name in ("baseline", "fine-tuning")}
+    memory = {name: in_new_process(two_updates, name, crop_size)[2] for name in ("baseline", "fine-tuning")}
     log.info("Building %d cases", len(cases))
     updates = {name: make_update(case, "paper", crop_size) for name, case in cases.items()}
     first = {name: seconds(update) for name, update in updates.items()}

@@ -1,10 +1,10 @@
 """One file for each method, and the list of them. The paper's are here, under its equation numbers."""
 
 from kd_incremental.methods import feature, output, similarity
-from kd_incremental.methods.base import Method
+from kd_incremental.methods.algorithm import Algorithm
 from kd_incremental.methods.later import dkd, mib, plop, ridge, star
 
-_LIST: list[Method] = [
+_LIST: list[Algorithm] = [
     output.ClsT(),
     output.Cls(),
     feature.Enc(),
@@ -17,5 +17,5 @@ _LIST: list[Method] = [
     star.Star(),
     ridge.Ridge(),
 ]
-METHODS = {method.name: method for method in _LIST}
-SETTINGS = {setting.name: setting for method in _LIST for setting in method.settings}
+ALGORITHMS = {algorithm.name: algorithm for algorithm in _LIST}
+SETTINGS = {setting.name: setting for algorithm in _LIST for setting in algorithm.settings}

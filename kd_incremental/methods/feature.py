@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from kd_incremental.core.lazy import tf
 from kd_incremental.core.model_spec import BLOCKS, BRANCHES
 from kd_incremental.distillation.loss import Features, Loss
-from kd_incremental.methods.base import Method, Setting, Settings
+from kd_incremental.methods.algorithm import Algorithm, Setting, Settings
 
 
 class FeatureLoss(Loss):
@@ -32,7 +32,7 @@ def _mean_squared_error(student: tf.Tensor, teacher: tf.Tensor) -> tf.Tensor:
     return tf.reduce_mean(tf.math.squared_difference(student, teacher))
 
 
-class Enc(Method):
+class Enc(Algorithm):
     name = "enc"
     weight = 10.0
     settings = (
@@ -49,7 +49,7 @@ class Enc(Method):
         return [FeatureLoss(BLOCKS if settings["enc_blocks"] == "all" else ["encoder"], weight=weight, name=self.name)]
 
 
-class Dec(Method):
+class Dec(Algorithm):
     name = "dec"
     decoders = ("v2",)  # Only its branches have a channel for each class.
     weight = 10.0

@@ -8,7 +8,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.lazy import tf
 from kd_incremental.devices.replicas import masked_mean
 from kd_incremental.distillation.loss import Features, Loss
-from kd_incremental.methods.base import Method, Setting, Settings
+from kd_incremental.methods.algorithm import Algorithm, Setting, Settings
 
 
 class OutputLoss(Loss):
@@ -47,7 +47,7 @@ _TEMPERATURE = Setting(
 )
 
 
-class Cls(Method):
+class Cls(Algorithm):
     name = "cls"
     settings = (_PIXELS,)
 
@@ -55,7 +55,7 @@ class Cls(Method):
         return [OutputLoss(weight=weight, pixels=settings["distill_pixels"], name=self.name)]
 
 
-class ClsT(Method):
+class ClsT(Algorithm):
     name = "cls_t"
     weight = 4.0
     settings = (_TEMPERATURE, _PIXELS)

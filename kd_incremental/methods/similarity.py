@@ -5,7 +5,7 @@ from __future__ import annotations
 from kd_incremental.core.lazy import tf
 from kd_incremental.devices.replicas import global_batch
 from kd_incremental.distillation.loss import Features, Loss
-from kd_incremental.methods.base import Method, Settings
+from kd_incremental.methods.algorithm import Algorithm, Settings
 
 
 class SimilarityLoss(Loss):
@@ -31,7 +31,7 @@ class SimilarityLoss(Loss):
         return tf.math.l2_normalize(tf.matmul(rows, rows, transpose_b=True), axis=1)
 
 
-class Spkd(Method):
+class Spkd(Algorithm):
     name = "spkd"
     weight = 10.0
     least_batch = 2

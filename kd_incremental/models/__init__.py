@@ -1,1 +1,1 @@
-"""DeepLab-v2, its encoders, and the wrapper for other Keras models."""
+"""DeepLab, the encoders, pretrained weights, and the wrapper for other Keras models."""

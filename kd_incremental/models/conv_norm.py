@@ -10,9 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.devices.replicas import replica_count, replica_mean
-from kd_incremental.models.convolution import convolve
+from kd_incremental.models.convolution import convolve, convolve_by_taps
 from kd_incremental.models.styles import Style
-from kd_incremental.models.taps import convolve_by_taps
 
 
 class ConvNorm(keras.layers.Layer):
@@ -52,7 +51,7 @@ class ConvNorm(keras.layers.Layer):
         self.moving_variance = self._weight("moving_variance", (outputs,), "ones", trainable=False)
         self.momentum: float | None = None
         self.given = SimpleNamespace(folded=None)
-        """While `folded_encoder` traces: what stands in for `fold()`. The namespace hides it from Keras."""
+        """Stands in for `fold()` while `deeplab/inference.py` traces. The namespace hides it from Keras."""
         self.built = True
 
     def _weight(self, name: str, shape: tuple[int, ...], initializer: str, **kwargs: Any) -> keras.Variable:
@@ -93,7 +92,7 @@ class ConvNorm(keras.layers.Layer):
         return self.activation(x) if self.activation else x
 
     def _by_the_batch(self, x: tf.Tensor, momentum: float) -> tf.Tensor:
-        """As in PyTorch, the stored variance is the unbiased one."""
+        """Normalises by the batch and moves the stored statistics. As in PyTorch, the variance stored is unbiased."""
         if replica_count() == 1:
             x, mean, variance = tf.compat.v1.nn.fused_batch_norm(x, self.gamma, self.beta, epsilon=self.style.epsilon)
         else:

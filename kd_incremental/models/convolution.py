@@ -35,3 +35,21 @@ def _in_two_halves(x: tf.Tensor, kernel: tf.Tensor, stride: int, padding: str) -
     rows, columns = (side and -((lost - side) // stride) for side in x.shape[1:3])
     whole = tf.concat([upper[:, : skipped + spoiled], lower[:, spoiled:]], axis=1)
     return tf.ensure_shape(whole, [x.shape[0], rows, columns, kernel.shape[3]])
+
+
+def shifted_sum(taps: list[tf.Tensor], rate: int, axis: int) -> tf.Tensor:
+    """taps[0][i - rate] + taps[1][i] + taps[2][i + rate] along `axis`, with zeros beyond the edges."""
+    before, centre, after = taps
+    along = [int(i == axis) for i in range(4)]
+    # tf.slice, because the gradient of Python's slices is several times slower.
+    before = tf.slice(tf.pad(before, [[rate * on, 0] for on in along]), [0] * 4, tf.shape(centre))
+    after = tf.slice(tf.pad(after, [[0, rate * on] for on in along]), [rate * on for on in along], [-1] * 4)
+    return centre + tf.ensure_shape(before, centre.shape) + after
+
+
+def convolve_by_taps(x: tf.Tensor, kernel: tf.Tensor, rate: int) -> tf.Tensor:
+    """A 1x1 or dilated 3x3 convolution, with SAME padding, as matrix products that are shifted and summed."""
+    taps = [pointwise(x, tap) for tap in tf.unstack(tf.reshape(kernel, [-1, *kernel.shape[2:]]))]
+    if len(taps) > 1:
+        taps = [shifted_sum([shifted_sum(taps[i : i + 3], rate, axis=2) for i in (0, 3, 6)], rate, axis=1)]
+    return tf.ensure_shape(taps[0], [*x.shape[:3], kernel.shape[3]])

@@ -12,7 +12,7 @@ import keras
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 from kd_incremental.core.model_spec import find_model, read_spec
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 
 _WEIGHTS = "model.weights.h5"
 
@@ -42,7 +42,7 @@ def load_model(path: str | Path) -> DeepLab:
 
 @contextlib.contextmanager
 def _weights_of(file: Path) -> Iterator[str | Path]:
-    """A copy outside the archive. Inside it, each backward seek reads the weights again from their start."""
+    """The weights, copied out of the archive. Inside it, each backward seek reads them again from their start."""
     with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as scratch:
         # Keras writes them uncompressed, and has its own guards for an archive that is not so.
         plain = _WEIGHTS in archive.namelist() and archive.getinfo(_WEIGHTS).compress_type == zipfile.ZIP_STORED

@@ -13,7 +13,7 @@ import filelock
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import file_digest, short_digest, stamp, write_json
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.data_config import DataConfig
 
 log = logging.getLogger(__name__)
 
@@ -30,19 +30,18 @@ class CacheFolder:
         write_json(self._seal, {path.name: [stamp(path)[1:], file_digest(path)] for path in _files(data)})
 
     def is_whole(self, data: Path) -> bool:
-        """Records are read again only if their file's stamp has changed, so this takes no longer for more bytes.
+        """Whether the files are as they were sealed. Only those whose stamp has changed are read, which keeps it quick.
 
         Damage that leaves the stamp alone fails the record's own checksum when it is read, before it is used.
         """
-        sealed, files, touched = _read(self._seal), _files(data), False
+        sealed, files = _read(self._seal), _files(data)
         if not self._seal.exists():
             return False
         whole = sealed.keys() == {path.name for path in files} and bool(files)
-        for path in files if whole else ():
-            changed = list(stamp(path)[1:]) != sealed[path.name][0]
-            touched |= changed
-            if changed or path.suffix == ".json":
-                whole &= file_digest(path) == sealed[path.name][1]
+        if whole:
+            touched = [path for path in files if list(stamp(path)[1:]) != sealed[path.name][0]]
+            suspect = [path for path in files if path in touched or path.suffix == ".json"]
+            whole = all(file_digest(path) == sealed[path.name][1] for path in suspect)
         if not whole:
             log.warning("The cache %s is damaged, and is made again.", self.path)
         elif touched:
@@ -78,7 +77,7 @@ class CacheFolder:
 
 
 def remembered(config: DataConfig, kind: str, files: Sequence[Path], compute: Callable[[], Any]) -> Any:
-    """What `compute` made of `files` when they last changed. It must return what JSON can hold."""
+    """The result of `compute`, cached until one of `files` changes. It must be something that JSON can hold."""
     folder = config.cache / f"{kind}-index-{short_digest([_INDEX_VERSION, *map(stamp, files)])}"
     stored = _read(folder / "index.json")
     if stored.get("digest") != short_digest(stored.get("value")):
@@ -90,7 +89,7 @@ def remembered(config: DataConfig, kind: str, files: Sequence[Path], compute: Ca
 
 
 def folders_in(cache: Path) -> list[CacheFolder]:
-    """Ours alone, whatever else the folder holds. The most recently used comes first."""
+    """The caches that this package wrote there, the most recently used first."""
     paths = [path for path in cache.glob("*") if _OURS.fullmatch(path.name)] + list(cache.glob("unpacked/*"))
     ours = [CacheFolder(path) for path in paths if (path / "lock").exists() and not path.is_symlink()]
     return sorted(ours, key=lambda folder: -folder.last_used)

@@ -12,7 +12,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageSequence
 
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
 
 MAX_PIXELS = 120_000_000
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp")
@@ -59,9 +59,9 @@ def files_by_stem(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> d
 
 def skipped_in(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[str]:
     """A warning about what `files_by_stem` leaves out, if that may be a surprise."""
-    names = [path.name + "/" * path.is_dir() for path in entries(folder) if path.suffix.lower() not in suffixes]
-    shown = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
-    return [f"{folder}: skipping {shown}. Only {', '.join(suffixes)} files directly in it are read."] * bool(names)
+    skipped = [path for path in entries(folder) if path.suffix.lower() not in suffixes]
+    shown = few(f"{path.name}/" if path.is_dir() else path.name for path in skipped)
+    return [f"{folder}: skipping {shown}. Only {', '.join(suffixes)} files directly in it are read."] if shown else []
 
 
 def entries(folder: Path) -> list[Path]:
@@ -101,7 +101,7 @@ def _seek_only_page(tiff: Image.Image) -> bool:
 
 
 def _bmp_with_palette(file: BinaryIO, bmp: Image.Image) -> Image.Image:
-    """Pillow drops a palette of plain greys, and then reads the pixels at its depth and not at the file's."""
+    """Reopens a BMP with its palette. Pillow drops one of plain greys, and then reads the pixels at the wrong depth."""
     file.seek(0)
     head = file.read(30)
     header = int.from_bytes(head[14:18], "little")
@@ -129,7 +129,7 @@ class Orientation(NamedTuple):
 
 
 def orientation_of(image: Image.Image) -> Orientation:
-    """Also decodes the image."""
+    """The EXIF orientation. Finding it decodes the image."""
     before = _orientation_tag(image) if image.format == "TIFF" else None
     image.load()
     pending = _orientation_tag(image)
@@ -155,7 +155,7 @@ def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def _has_data_bands(image: Image.Image) -> bool:
-    """A TIFF says whether a sample beyond its colours is alpha."""
+    """Whether a TIFF has bands beyond its colours and alpha."""
     tags = getattr(image, "tag_v2", {})
     colors = {2: 3, 5: 4, 6: 3, 8: 3}.get(tags.get(ExifTags.Base.PhotometricInterpretation, 1), 1)
     alphas = sum(kind in (1, 2) for kind in tags.get(ExifTags.Base.ExtraSamples, ()))

@@ -61,7 +61,7 @@ def append_class(classes: list[Class], new: Class, place: str) -> None:
 
 
 def _check_unnumbered(path: Path, lines: list[str]) -> None:
-    """A table of values and names would be taken for names alone, whatever its values say."""
+    """Refuses numbered lines, whose numbers would be taken for part of the names."""
     if any(is_background(line.partition(":")[0].strip('" ')) for line in lines):
         return
     leading = [re.match(r'"?(\d{1,9})\W+\w', line) for line in lines]

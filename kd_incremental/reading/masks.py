@@ -49,7 +49,7 @@ class Mask(NamedTuple):
 
 
 def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
-    codes, values, palette, orientation, hidden = read_stored(path)
+    codes, values, palette, orientation, transparent = read_stored(path)
     colors = palette or [(value, value, value) for value in values]
     reading = by_value = [_class_of_value(value, rules, encoding) for value in values]
     if not values or encoding == "color":
@@ -74,9 +74,9 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
             f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or "
             "their colours, and 255 is void"
         )
-    if hidden.any() and len(reading) == 1:
+    if transparent.any() and len(reading) == 1:
         raise InputError(f"{path}: only its transparency shows anything; {_FLATTEN}")
-    for value, count in zip(reading, hidden, strict=False):
+    for value, count in zip(reading, transparent, strict=False):
         if count and value not in (0, VOID):
             raise InputError(f"{path}: {count} pixels of class {value} are transparent (erased?); {_FLATTEN}")
     pixels = turn_upright(np.array(reading, np.uint8)[codes], orientation.pending)
@@ -93,7 +93,7 @@ def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
 
 
 def _read_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
-    """A file shows either class colours, or class values as greys; never some of each."""
+    """The classes of a colour mask. It shows either class colours, or class values as greys; never some of each."""
     as_colors = [rules.colors.get(color, _UNKNOWN) for color in colors]
     as_greys = [_class_of_value(color[0], rules, encoding) if len(set(color)) == 1 else _UNKNOWN for color in colors]
     conflict = any(_UNKNOWN not in pair and pair[0] != pair[1] for pair in zip(as_colors, as_greys, strict=True))

@@ -1,4 +1,4 @@
-"""Samples whose mask is drawn from shapes. docs/exports.md says how overlaps, crowds and boxes are treated."""
+"""Samples whose mask is drawn from shapes. docs/layouts.md says how overlaps, crowds and boxes are treated."""
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -94,7 +94,7 @@ def _paint(shapes: Sequence[Shape], size: Size, reading: Reading, boxes: str) ->
                 remarks.append(f"shapes overlap one of another class; the {winner} one wins.")
             painted |= pixels
         mask[pixels] = value
-    return mask, remarks + ["images have no shape, and are all background."] * (not shapes)
+    return mask, remarks if shapes else ["images have no shape, and are all background."]
 
 
 def points_of(numbers: Any, size: Size) -> np.ndarray:

@@ -7,7 +7,7 @@ from kd_incremental.reading.outlines import Size
 
 
 def checked_code(code: dict[str, Any], size: Size) -> dict[str, Any]:
-    """pycocotools trusts a code's runs to cover the image exactly, and reads or writes stray memory if they do not."""
+    """Checks that a code's runs cover the image exactly. If they do not, pycocotools touches stray memory."""
     from pycocotools import mask as coco
 
     counts = code["counts"]
@@ -18,7 +18,7 @@ def checked_code(code: dict[str, Any], size: Size) -> dict[str, Any]:
 
 
 def _runs_of(text: str) -> list[int]:
-    """Five bits a character, lowest first; from the fourth on, a run is stored less the last but one."""
+    """Decodes the run lengths: five bits a character, lowest first; from the fourth on, less the last run but one."""
     if not re.fullmatch(r"(?:[P-o]{0,6}[0-O])++", text):
         raise ValueError("a run-length code is damaged")
     runs: list[int] = []

@@ -40,7 +40,7 @@ class Decoded(NamedTuple):
     orientation_guessed: bool = False
     palette: tuple[tuple[Color, int], ...] = ()
     remarks: tuple[str, ...] = ()
-    """One entry each time that something happened which the summary counts. Each is a sentence that lacks its count."""
+    """Things for the summary to count, such as "shapes overlap". It puts the count before the words."""
 
 
 class Sample(Protocol):
@@ -125,7 +125,7 @@ def join(
         raise InputError(
             f"{labels}: is {mask.shape[1]}x{mask.shape[0]} pixels, but {file} is {image.shape[1]}x{image.shape[0]}"
         )
-    remarks = (f"images have {LOST_BANDS}.",) * picture.lost_bands
+    remarks = (f"images have {LOST_BANDS}.",) if picture.lost_bands else ()
     return Decoded(file.read_bytes() if picture.plain else encode_png(image), mask, guessed, remarks=remarks)
 
 

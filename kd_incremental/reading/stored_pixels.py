@@ -13,6 +13,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.reading.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, stored_as
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
+_DAMAGE = (zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError)
 
 
 class Stored(NamedTuple):
@@ -23,7 +24,7 @@ class Stored(NamedTuple):
     colors: list[Color]
     """Empty for a grey file."""
     orientation: Orientation
-    hidden: np.ndarray
+    transparent: np.ndarray
     """How many pixels of each code are fully transparent. Empty if none are, or all."""
 
 
@@ -39,14 +40,14 @@ def _read_picture(path: Path) -> Stored:
             rgb = np.asarray(image.convert("RGB"), np.int32)
             codes, packed = _distinct(rgb[..., 0] << 16 | rgb[..., 1] << 8 | rgb[..., 2])
             colors = [(value >> 16, value >> 8 & 255, value & 255) for value in packed]
-            return Stored(codes, [], colors, orientation, _hidden(image, codes))
+            return Stored(codes, [], colors, orientation, _transparent(image, codes))
         pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
         if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
             raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
         codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
         palette = [0] * 3 + [255] * 3 if image.mode == "1" else (image.getpalette() or []) + [0] * 768
         colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] in "P1"]
-        return Stored(codes, values, colors, orientation, _hidden(image, codes))
+        return Stored(codes, values, colors, orientation, _transparent(image, codes))
 
 
 def _check_exact(path: Path, image: Image.Image) -> None:
@@ -71,8 +72,8 @@ def _is_lossless_webp(raw: bytes) -> bool:
     return False
 
 
-def _hidden(image: Image.Image, codes: np.ndarray) -> np.ndarray:
-    """Only an alpha channel counts. A palette entry or a colour that is marked transparent still names one class."""
+def _transparent(image: Image.Image, codes: np.ndarray) -> np.ndarray:
+    """The pixels that an alpha channel hides. A palette entry or a colour marked transparent still names a class."""
     clear = np.asarray(image.getchannel("A")) == 0 if "A" in image.getbands() else np.True_
     return np.zeros(0, int) if clear.all() else np.bincount(codes[clear])
 
@@ -92,14 +93,6 @@ def _read_mat(path: Path) -> Stored:
         pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
         if pixels.ndim != 2:
             raise ValueError(f"shape {pixels.shape}")
-    except (
-        scipy.io.matlab.MatReadError,
-        zlib.error,
-        OSError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except (scipy.io.matlab.MatReadError, *_DAMAGE) as error:
         raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
     return Stored(*_distinct(pixels), [], Orientation(1, 1), np.zeros(0, int))

@@ -27,7 +27,8 @@ class Survey:
         """`counts` are the mask's pixels of each value."""
         self._value_sets.add(frozenset(np.flatnonzero(counts).tolist()))
         self._remarks.update(decoded.remarks)
-        self._guessed += [name] * decoded.orientation_guessed
+        if decoded.orientation_guessed:
+            self._guessed.append(name)
         for color, value in decoded.palette:
             if self._reading.encoding == "auto" and value != VOID:
                 self._check_palette(name, color, value)
@@ -36,20 +37,23 @@ class Survey:
         """Raises InputError with every problem, or returns the warnings."""
         if self.problems:
             advice = "\n--void leaves values or colours out, and --class_list names another list of classes."
-            advice *= bool(self._reading.rules.names) and any(": unknown " in problem for problem in self.problems)
+            if not self._reading.rules.names or not any(": unknown " in problem for problem in self.problems):
+                advice = ""
             raise InputError(
                 f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}{advice}"
             )
         self._check_255()
-        return [f"{count} {text}" for text, count in self._remarks.items()] + [
-            f"{len(self._guessed)} images (such as {first}) have an EXIF rotation that their masks fit "
-            "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
-            "--mask_orientation=upright, or pass --mask_orientation=stored."
-            for first in self._guessed[:1]
-        ]
+        warnings = [f"{count} {text}" for text, count in self._remarks.items()]
+        if self._guessed:
+            warnings.append(
+                f"{len(self._guessed)} images (such as {self._guessed[0]}) have an EXIF rotation that their masks fit "
+                "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
+                "--mask_orientation=upright, or pass --mask_orientation=stored."
+            )
+        return warnings
 
     def _check_palette(self, name: str, color: Color, value: int) -> None:
-        """An image editor may give each file a palette of its own, and then the indices mean nothing."""
+        """Notes palettes that differ between files. Image editors do that, and the indices then mean nothing."""
         first, where = self._value_of.setdefault(color, (value, name))
         if first != value:
             self.problems.append(f"{name}: colour {color} is class {value}, but {first} in {where}; {PALETTE_ADVICE}")
@@ -59,7 +63,7 @@ class Survey:
                 self.problems.append(f"{name}: value {value} is {color}, but {other} in {where}; {PALETTE_ADVICE}")
 
     def _check_255(self) -> None:
-        """255 is void, unless the masks look black and white."""
+        """Refuses masks that look black and white, in which 255 may be the object and not void."""
         if self._reading.rules.void_is_certain:
             return
         black_and_white = any(VOID in values and values <= {0, VOID} for values in self._value_sets)
@@ -75,7 +79,7 @@ class Survey:
 
 
 def shift_warnings(classes: Sequence[Class], holds: np.ndarray) -> list[str]:
-    """A heading in the class list moves every name down: the background leaves 0, and the last class is empty.
+    """Warns of a heading read as a class, which moves the background off 0 and leaves the last class empty.
 
     `holds` is bool [images, classes].
     """

@@ -15,7 +15,7 @@ Histories = Mapping[str, Sequence[Sequence[Metrics]]]
 
 def miou_over_steps(histories: Histories, joint: Metrics | None) -> Figure:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
-    panels = {"miou": "All classes so far", "miou_old": "Classes of step 0", "miou_new": "Later classes"}
+    panels = {"miou": "All classes so far", "miou_old": "Classes of step 0", "miou_new": "Added classes"}
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     shades = matplotlib.colormaps["tab20"]  # The usual ten colours, then their light versions: Table 1 has twelve rows.
     for panel, (key, title) in zip(axes, panels.items(), strict=True):

@@ -22,12 +22,13 @@ def class_summary(data: Dataset) -> str:
     pixels, total = data.train.pixels().sum(axis=0), data.train.shapes().prod(axis=1).sum()
     counts = zip(data.classes, data.train.holds.sum(axis=0), data.val.holds.sum(axis=0), pixels, strict=True)
     rows = [[item.name, str(train), str(val), f"{count / total:.2%}"] for item, train, val, count in counts]
-    void = [["(void)", "", "", f"{1 - pixels.sum() / total:.2%}"]] * bool(pixels.sum() < total)
-    return aligned([["class", "train images", "eval images", "share of training pixels"], *rows, *void])
+    if pixels.sum() < total:
+        rows.append(["(void)", "", "", f"{1 - pixels.sum() / total:.2%}"])
+    return aligned([["class", "train images", "eval images", "share of training pixels"], *rows])
 
 
 def _varied(split: Split) -> Split:
-    """Each next image is the one that shows the most of what has been shown least."""
+    """Picks the images to show. Each next one has the most of the classes that have been shown least."""
     shown, chosen = np.zeros(len(split.class_names)), list[int]()
     for _ in range(min(_IMAGES, len(split))):
         worth = split.holds @ 4.0**-shown

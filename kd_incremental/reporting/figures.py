@@ -14,10 +14,10 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.feeding.dataset import open_dataset
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reporting import charts
 from kd_incremental.reporting.grids import first_holding, prediction_grid
 from kd_incremental.reporting.results import Results
-from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 

@@ -47,12 +47,11 @@ class FilledTable:
 
     def cells(self) -> list[list[str]]:
         """The headings and then each row, as text. The source has a column only if there are several."""
-        several = any(row.source != "ours" for row in self.rows)
-        lines = [["Method", *["Source"] * several, *self.columns]]
+        lines = [["Method", "Source", *self.columns]]
         for row in self.rows:
             values = [value.text(signed=row.source in ("difference", "gain")) for value in row.values]
-            lines.append([row.label if row.source == "ours" else "", *[row.source] * several, *values])
-        return lines
+            lines.append([row.label if row.source == "ours" else "", row.source, *values])
+        return lines if any(row.source != "ours" for row in self.rows) else [[line[0], *line[2:]] for line in lines]
 
 
 def fill(table: dict[str, Any], results: Results) -> FilledTable:
@@ -66,7 +65,8 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
         if baseline and label != table["baseline"]:
             pairs = [(cells.get(heading, []), baseline.get(heading, [])) for heading in columns]
             gains = [_value(a + b if a and b and a[0]["step"] == b[0]["step"] else [], results) for a, b in pairs]
-            rows += [Row(label, "gain", gains)] * any(not isinstance(gain.mean, str) for gain in gains)
+            if any(not isinstance(gain.mean, str) for gain in gains):
+                rows.append(Row(label, "gain", gains))
         if label in table["published"]:
             printed = [Value(table["published"][label].get(heading, "-")) for heading in columns]
             rows.append(Row(label, "published", printed))
@@ -108,8 +108,8 @@ def runs_of(table: dict[str, Any]) -> Iterator[str]:
 def _departures(table: dict[str, Any], results: Results) -> list[str]:
     values: dict[str, dict[str, None]] = {}
     compare = departures_from_later_work if table.get("preset") == "later" else departures
-    for run in dict.fromkeys([*table["from_imagenet"], *runs_of(table)]):
-        for text in compare(config, table["from_imagenet"].get(run)) if (config := results.config(run)) else ():
+    for run in filter(results.config, dict.fromkeys([*table["from_imagenet"], *runs_of(table)])):
+        for text in compare(results.folder(run).read_config(), table["from_imagenet"].get(run)):
             name, _, value = text.partition("=")
             values.setdefault(name, {})[value] = None
     return [f"{name}={', '.join(found)}".rstrip("=") for name, found in values.items()]

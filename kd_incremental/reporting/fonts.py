@@ -18,9 +18,8 @@ def able_to_draw(texts: Iterable[str]) -> Iterator[None]:
     missing -= _characters(font_manager.findfont("DejaVu Sans"))
     families = ["DejaVu Sans"]
     # Matplotlib's own list of fonts is cached, and lacks those installed since.
-    for path in (
-        sorted(font_manager.findSystemFonts(), key=lambda path: ("Regular" not in path, path)) if missing else ()
-    ):
+    installed = font_manager.findSystemFonts() if missing else []
+    for path in sorted(installed, key=lambda path: ("Regular" not in path, path)):
         if found := missing & _characters(path):
             font_manager.fontManager.addfont(path)
             families.append(ft2font.FT2Font(path).family_name)

@@ -6,18 +6,8 @@ from kd_incremental.core.files import short_digest
 from kd_incremental.reporting.console import MEANS
 from kd_incremental.reporting.results import Results
 
-_SAME_TASK = (
-    "dataset",
-    "scenario",
-    "order",
-    "protocol",
-    "holdout",
-    "eval_images",
-    "eval_background",
-    "eval_later",
-    "eval_crop",
-    "only_step_0",
-)
+_SCORING = ("holdout", "eval_images", "eval_background", "eval_later", "eval_crop")
+_SAME_TASK = ("dataset", "scenario", "order", "protocol", *_SCORING, "only_step_0")
 
 
 def manifest_of_loose_runs(results: Results) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def _read_manifest(file: Path) -> dict[str, Any]:
 
 
 def _merged(groups: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Experiments that share a setup and its M_0 share their figures."""
+    """Joins the figures of experiments that share a setup and its M_0."""
     merged: dict[tuple[str, str], dict[str, Any]] = {}
     for group in groups:
         first = merged.setdefault((group["title"], group["base"]), dict(group))

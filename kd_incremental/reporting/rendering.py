@@ -81,9 +81,10 @@ def as_latex(table: FilledTable) -> str:
     ]
     lines = [" & ".join(top) + r" \\"]
     for number, line in enumerate(body):
-        lines += [r"\hline"] * bool(line[0] and (labels > 1 or not number))
+        if line[0] and (labels > 1 or not number):
+            lines.append(r"\hline")
         lines.append(" & ".join(map(escape, line)) + r" \\")
-    widths = (max(map(len, column)) for column in zip(*body, *[heading] * (not turned), strict=True))
+    widths = (max(map(len, column)) for column in zip(*(body if turned else [heading, *body]), strict=True))
     width = min(max(sum(0.2 * characters + 0.45 for characters in widths) + 2, 18), 500)
     return "\n".join(
         [

@@ -69,5 +69,6 @@ def departures_from_later_work(config: dict[str, Any], imagenet: bool | None) ->
         for name, value in json.loads(json.dumps(expected)).items()
         if name not in free and settings[name] != value
     ]
-    found += ["pretrained=none"] * (imagenet is not None and settings["pretrained"] == "none")
-    return found + ["other images"] * (config["images"] != _IMAGES.get(settings["dataset"]))
+    if imagenet is not None and settings["pretrained"] == "none":
+        found.append("pretrained=none")
+    return found if config["images"] == _IMAGES.get(settings["dataset"]) else [*found, "other images"]

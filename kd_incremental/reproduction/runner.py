@@ -62,7 +62,7 @@ def _replace_manifest(output_dir: Path, name: str, manifest: dict[str, Any]) -> 
 
 
 def _check_inputs(jobs: Sequence[Job]) -> None:
-    """Every weights file, data set and scenario, so that none fails after days of the others."""
+    """Checks every weights file, data set and scenario first, so that none fails after days of the others."""
     for config in {job.config.pretrained: job.config for job in jobs}.values():
         read_start(config)
     for config in {job.setup: job.config for job in jobs if job.config.base}.values():

@@ -40,7 +40,7 @@ class Schedule:
         self.manifests = {file.stem: self._read(_found(file)) for file in files}
 
     def jobs(self) -> list[Job]:
-        """All of them, or those of the chosen methods and the M_0 that they need."""
+        """Every run, or only those of the chosen methods and the M_0 that they need."""
         jobs, methods = list(self._jobs.values()), self._methods
         if methods is None:
             return jobs
@@ -134,7 +134,7 @@ class Schedule:
 
 
 def _found(file: Path) -> Path:
-    """Version 0.1.0 had these experiments beside the paper's, and commands that name them there still work."""
+    """Finds an experiment that has moved into `extra/` or `tuning/`, so that released commands still work."""
     moved = (file.parent / folder / file.name for folder in ("extra", "tuning"))
     return file if file.exists() else next(filter(Path.is_file, moved), file)
 

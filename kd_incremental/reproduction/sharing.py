@@ -11,10 +11,12 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE
 from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
-from kd_incremental.methods import METHODS, SETTINGS
+from kd_incremental.methods import ALGORITHMS, SETTINGS
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.datasets import list_classes, paper_frequency_order
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import Config
+from kd_incremental.settings.presets import PRESETS
 
 
 class FirstStep(Method):
@@ -26,15 +28,15 @@ def first_step_of(method: Method) -> Method:
         return method
     own = {name: value for name, value in method.settings.items() if name == "decoder"}
     for name in method.settings.get("loss", ()):
-        if name in METHODS and METHODS[name].first_step:
-            own |= METHODS[name].first_step
-            if METHODS[name].acts_in_first_step:
-                own |= {s.name: method.settings[s.name] for s in METHODS[name].settings if s.name in method.settings}
+        if name in ALGORITHMS and ALGORITHMS[name].first_step:
+            own |= ALGORITHMS[name].first_step
+            if ALGORITHMS[name].acts_in_first_step:
+                own |= {s.name: method.settings[s.name] for s in ALGORITHMS[name].settings if s.name in method.settings}
     return FirstStep(BASE.name, f"M_0 of {method.label}", FINE_TUNING.settings | own) if own else BASE
 
 
 class Configs:
-    """`given` are the user's `train` flags, and `output_dir` holds `runs/`."""
+    """Makes the configs of an experiment's runs. `given` are the user's flags, and `output_dir` holds `runs/`."""
 
     def __init__(
         self,
@@ -50,11 +52,13 @@ class Configs:
         # Without --run_seeds, a setup's own seed decides its step 0.
         self._first_seeds = [{"seed": seed} for seed in dict.fromkeys(run_seeds)] or [{}]
         self._seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
-        tiny = given.get("backbone", given.get("preset")) == "tiny"  # There are no weights for it.
-        self._imagenet = imagenet or ("none" if tiny or given.get("pretrained") == "none" else "imagenet")
+        encoder = ENCODERS[given.get("backbone") or PRESETS[given.get("preset", "paper")].settings["backbone"]]
+        self._imagenet = imagenet or (
+            "none" if not encoder.imagenet or given.get("pretrained") == "none" else "imagenet"
+        )
 
     def of(self, setup: Setup, method: Method) -> list[Config]:
-        """One for each seed. Unless whole runs vary, there is only one M_0 and one joint model."""
+        """A row's config for each seed. Without `--run_seeds`, there is only one M_0 and one joint model."""
         if method == JOINT:
             changes = {"scenario": "joint", "order": "default", "protocol": "sequential"}
             return [self._make(setup, FINE_TUNING, **seed, **changes) for seed in self._first_seeds]
@@ -79,10 +83,10 @@ class Configs:
         return cut_into_steps(ordered, setup.scenario)
 
     def updates(self, config: Config) -> list[int]:
-        """Those of each step that the run trains; 0 where they depend on the number of images."""
+        """The updates of each step that the run trains; 0 where they depend on the number of images."""
         steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
         trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
-        return [config.updates_for(step.index, len(step.new), 0) * (not config.epochs) for step in trained]
+        return [0 if config.epochs else config.updates_for(step.index, len(step.new), 0) for step in trained]
 
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}

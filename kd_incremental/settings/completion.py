@@ -8,9 +8,11 @@ from typing import Any
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import parse_scenario
-from kd_incremental.methods import METHODS, SETTINGS
-from kd_incremental.settings.config import CHOICES, DEFAULT_SCENARIO, DEFAULTS, LOSSES, Config
-from kd_incremental.settings.presets import PRESET_OF_BACKBONE, PRESETS
+from kd_incremental.methods import ALGORITHMS, SETTINGS
+from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.reading.datasets import DATASETS
+from kd_incremental.settings.config import CHOICES, DEFAULTS, LOSSES, Config
+from kd_incremental.settings.presets import PRESETS
 
 
 def make_config(read_base: bool = True, **given: Any) -> Config:
@@ -24,7 +26,8 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     dataset = given.get("dataset", "shapes")
     from_base = _settings_of_base(given) if given.get("base") and read_base else {}
     preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
-    scenario = given.get("scenario", None if from_base and dataset == "folder" else DEFAULT_SCENARIO[dataset])
+    _, usual_scenario = DATASETS[dataset]
+    scenario = given.get("scenario", None if from_base and dataset == "folder" else usual_scenario)
     losses = _losses(given.get("loss", ("cls_t",)))
     defaults = {
         "scenario": scenario,
@@ -36,7 +39,7 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
     for name in losses:
-        values |= {key: given.get(key, value) for key, value in METHODS[name].requires.items()}
+        values |= {key: given.get(key, value) for key, value in ALGORITHMS[name].requires.items()}
     if from_base and values["decoder"] != from_base["decoder"]:
         raise InputError(
             f"--loss={losses[0]} needs --decoder={values['decoder']}, and --base has {from_base['decoder']}."
@@ -44,9 +47,9 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     if values.get("decoder") == "v3":
         values.setdefault("batch_norm", "train")
         values["aspp_rates"] = values["aspp_rates"][:3]
-    if values.get("base") and scenario == "joint" and not all(METHODS[name].takes_updates for name in losses):
+    if values.get("base") and scenario == "joint" and not all(ALGORITHMS[name].takes_updates for name in losses):
         values["scenario"] = None  # One pass over all the data.
-    if values["backbone"] == "tiny" and "pretrained" not in given:
+    if not ENCODERS[values["backbone"]].imagenet and "pretrained" not in given:
         values["pretrained"] = "none"
     for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
         if values.get(name) and values[name] not in ("none", "imagenet") and not str(values[name]).startswith("hf:"):
@@ -57,11 +60,11 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
 
 
 def _without_unused(config: Config) -> Config:
-    """Fixes the settings that a run never reads, so that equal runs have equal configs."""
+    """Resets the settings that a run never reads, so that equal runs have equal configs."""
     if config.scenario == "joint" or config.only_step_0:
         config = dataclasses.replace(config, incremental_epochs=None)
-        acting = tuple(method.name for method in config.methods if method.acts_in_first_step)
-        weights = tuple(METHODS[name].weight for name in acting)
+        acting = tuple(algorithm.name for algorithm in config.algorithms if algorithm.acts_in_first_step)
+        weights = tuple(ALGORITHMS[name].weight for name in acting)
         config = dataclasses.replace(
             config, loss=acting, lambda_d=weights, freeze="none", incremental_lr=config.base_lr
         )
@@ -69,7 +72,7 @@ def _without_unused(config: Config) -> Config:
         config = dataclasses.replace(
             config, lambda_d=(1.0,) * len(config.loss), freeze="none", incremental_lr=config.base_lr
         )
-    read = {setting.name for method in config.methods for setting in method.settings}
+    read = {setting.name for algorithm in config.algorithms for setting in algorithm.settings}
     kept = {name: value if name in read else DEFAULTS[name] for name, value in config.method_settings.items()}
     return dataclasses.replace(config, method_settings=kept)
 
@@ -82,7 +85,7 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"--{name}={given[name]} differs from {getattr(spec, name)} in {path}; leave it out.")
     return {
         "base": os.path.abspath(path),
-        "preset": PRESET_OF_BACKBONE[spec.backbone],
+        "preset": ENCODERS[spec.backbone].preset,
         "backbone": spec.backbone,
         "output_stride": spec.output_stride,
         "decoder": spec.decoder,
@@ -99,7 +102,7 @@ def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
         raise InputError(f"{flag} is not known. Choose from {', '.join(LOSSES)}; commas combine them.")
     if len(set(names)) < len(names) or ("none" in names and len(names) > 1):
         raise InputError(f"{flag}: name each loss once, and 'none' only alone.")
-    if alone := [name for name in names if name != "none" and METHODS[name].stands_alone and len(names) > 1]:
+    if alone := [name for name in names if name != "none" and ALGORITHMS[name].stands_alone and len(names) > 1]:
         raise InputError(f"{flag}: {alone[0]} is a whole method, and does not combine with others.")
     return () if "none" in names else tuple(names)
 
@@ -142,18 +145,18 @@ def _check(config: Config) -> None:
         raise InputError(f"--lambda_d={config.lambda_d} must be zero or more.")
     for name, value in config.method_settings.items():
         SETTINGS[name].check(value)
-    for method in config.methods:
-        if config.batch_size < method.least_batch:
+    for algorithm in config.algorithms:
+        if config.batch_size < algorithm.least_batch:
             raise InputError(
-                f"--loss={method.name} compares the images of a batch, so --batch_size={config.batch_size} gives it "
-                f"nothing; use {method.least_batch} or more."
+                f"--loss={algorithm.name} compares the images of a batch, so --batch_size={config.batch_size} gives it "
+                f"nothing; use {algorithm.least_batch} or more."
             )
-        if config.decoder not in method.decoders:
+        if config.decoder not in algorithm.decoders:
             raise InputError(
-                f"--loss={method.name} has no meaning on --decoder={config.decoder}; it needs {method.decoders[0]}."
+                f"--loss={algorithm.name} has no meaning on --decoder={config.decoder}; use {algorithm.decoders[0]}."
             )
-        for name, value in method.requires.items():
+        for name, value in algorithm.requires.items():
             if getattr(config, name) != value:
-                raise InputError(f"--loss={method.name} needs --{name}={value}, and has {getattr(config, name)}.")
+                raise InputError(f"--loss={algorithm.name} needs --{name}={value}, and has {getattr(config, name)}.")
     if config.base and config.scenario == "joint":
         raise InputError("--scenario=joint has only step 0, which --base skips; leave one of them out.")

@@ -1,30 +1,22 @@
 """Every setting of a run. `completion.make_config` builds one."""
 
 import dataclasses
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.files import short_digest
 from kd_incremental.distillation.loss import Loss
-from kd_incremental.methods import METHODS, SETTINGS
-from kd_incremental.methods.base import Method
-from kd_incremental.settings.presets import PRESET_OF_BACKBONE, PRESETS
+from kd_incremental.methods import ALGORITHMS, SETTINGS
+from kd_incremental.methods.algorithm import Algorithm
+from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.datasets import DATASETS
+from kd_incremental.reading.layouts import LAYOUTS
+from kd_incremental.settings.presets import PRESETS
 
-DEFAULT_SCENARIO = {
-    "shapes": "4-2",
-    "voc": "19-1",
-    "msrc": "19-1",
-    "folder": "joint",
-    "ade20k": "100-50",
-    "cityscapes": "13-5",
-}
-# The modules of `reading/layouts/`, in the order in which they are tried.
-LAYOUTS = ("plain", "cvat", "voc_tree", "mmsegmentation", "coco", "labelme", "yolo", "roboflow", "two_folders")
-EXPORT_FLAGS = ("layout", "class_list", "mask_folder", "void", "background", "boxes")
 CHOICES = {
-    "dataset": tuple(DEFAULT_SCENARIO),
+    "dataset": tuple(DATASETS),
     "layout": ("auto", *LAYOUTS),
     "boxes": ("auto", "void", "fill", "skip"),
     "mask_encoding": ("auto", "index", "color", "binary"),
@@ -35,7 +27,7 @@ CHOICES = {
     "eval_background": ("class", "void"),
     "freeze": ("none", "encoder", "first_two"),
     "preset": tuple(PRESETS),
-    "backbone": tuple(PRESET_OF_BACKBONE),
+    "backbone": tuple(ENCODERS),
     "decoder": ("v2", "v3"),
     "batch_norm": ("fixed", "train"),
     "recipe": ("paper", "later"),
@@ -44,39 +36,13 @@ CHOICES = {
     "precision": ("float32", "mixed_bfloat16", "mixed_float16"),
     "strategy": ("auto", "single"),
 }
-LOSSES = ("none", *METHODS)
+LOSSES = ("none", *ALGORITHMS)
 # These do not shape the result, so they may change when a run resumes.
 INCIDENTAL = ("cache_dir", "output_dir", "checkpoint_every", "strategy", "xla")
 # A run folder compares these by content, so that the files may move.
 INPUT_PATHS = ("data_dir", "class_list", "pretrained", "base")
 # Release 868c70d has these in the fingerprint of every name, even at their defaults.
 _ALWAYS_NAMED = ("temperature", "distill_pixels")
-
-
-@dataclass(frozen=True, kw_only=True)
-class DataConfig:
-    dataset: str = "shapes"
-    data_dir: str | None = None
-    cache_dir: str | None = None
-    layout: str = "auto"
-    class_list: str | None = None
-    mask_folder: str | None = None
-    void: tuple[str, ...] = ()
-    background: str | None = None
-    boxes: str = "auto"
-    mask_encoding: str = "auto"
-    mask_orientation: str = "auto"
-    holdout: bool = False
-    eval_images: str = "seen"
-    eval_background: str = "class"
-    eval_later: str = "void"
-    eval_crop: int = 0
-    working_size: int | None = None
-
-    @property
-    def cache(self) -> Path:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return Path(self.cache_dir) if self.cache_dir else home / "kd_incremental"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,23 +94,24 @@ class Config(DataConfig):
     output_dir: str | None = None
 
     @property
-    def methods(self) -> list[Method]:
-        return [METHODS[name] for name in self.loss]
+    def algorithms(self) -> list[Algorithm]:
+        return [ALGORITHMS[name] for name in self.loss]
 
     def losses(self) -> list[Loss]:
-        weighted = zip(self.methods, self.lambda_d, strict=True)
-        return [loss for method, weight in weighted for loss in method.losses(weight, self.method_settings)]
+        weighted = zip(self.algorithms, self.lambda_d, strict=True)
+        return [loss for algorithm, weight in weighted for loss in algorithm.losses(weight, self.method_settings)]
 
     @property
     def takes_updates(self) -> bool:
-        """Whether the steps after the first do."""
-        return all(method.takes_updates for method in self.methods)
+        """Whether the steps after the first train by gradients. Ridge's do not."""
+        return all(algorithm.takes_updates for algorithm in self.algorithms)
 
     def updates_for(self, step: int, classes: int, images: int) -> int:
+        if step and not self.takes_updates:
+            return 0
         epochs = (self.incremental_epochs if step else None) or self.epochs
         per_class = (None if step else self.base_steps_per_class) or self.steps_per_class
-        updates = epochs * max(images // self.batch_size, 1) if epochs else classes * per_class
-        return updates * (step == 0 or self.takes_updates)
+        return epochs * max(images // self.batch_size, 1) if epochs else classes * per_class
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its flag's name, as `config.json` holds them."""
@@ -171,7 +138,8 @@ class Config(DataConfig):
             words = [str(self.scenario).split("-")[0], "base", *self.loss]
         else:
             words = [self.scenario or "add", "+".join(self.loss) or "finetune"]
-            words += [f"freeze_{self.freeze}"] * (self.freeze != "none")
+            if self.freeze != "none":
+                words.append(f"freeze_{self.freeze}")
         return "-".join([self.dataset, *words, f"seed{self.seed}", short_digest(chosen, 6)])
 
     @property

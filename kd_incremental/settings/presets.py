@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from kd_incremental.core.paper import COCO_CHECKPOINT, TORCHVISION_RESNET101
-from kd_incremental.methods import METHODS
+from kd_incremental.core.paper import COCO_CHECKPOINT, NETWORK, TORCHVISION_RESNET101
+from kd_incremental.methods import ALGORITHMS
 
 # Settings by (loss, freeze) pair.
 ByMethod = dict[tuple[str, str], dict[str, Any]]
@@ -35,7 +35,7 @@ class Preset:
         return settings
 
     def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
-        return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas.get(loss, METHODS[loss].weight))
+        return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas.get(loss, ALGORITHMS[loss].weight))
 
     def _tuned(self, loss: str, freeze: str, scenario: str | None) -> dict[str, Any]:
         method = (loss, "encoder" if freeze == "encoder" else "none")
@@ -50,22 +50,20 @@ def _rates(**by_loss: float) -> ByMethod:
     return _frozen_or_not(**{loss: {"incremental_lr": rate} for loss, rate in by_loss.items()})
 
 
+_OUTPUT_DISTILLATION = {"temperature": 2.0, "distill_pixels": "old"}
 _MIB_15_1 = _frozen_or_not(mib={"lambda_d": 100.0})  # As in Cermelli et al.
 
 PRESETS = {
     "paper": Preset(
         {
-            "backbone": "resnet101",
-            "output_stride": 8,
-            "aspp_rates": (6, 12, 18, 24),
+            **NETWORK,
             "pretrained": COCO_CHECKPOINT,
             "crop_size": 321,
             "batch_size": 4,
             "steps_per_class": 1000,
             "base_lr": 1e-4,
             "incremental_lr": 5e-5,
-            "temperature": 2.0,
-            "distill_pixels": "old",
+            **_OUTPUT_DISTILLATION,
             "checkpoint_every": 500,
         },
         {"enc": 50.0},
@@ -82,8 +80,7 @@ PRESETS = {
             "steps_per_class": 50,
             "base_lr": 5e-4,
             "incremental_lr": 1e-4,
-            "temperature": 2.0,
-            "distill_pixels": "old",
+            **_OUTPUT_DISTILLATION,
             "checkpoint_every": 200,
         },
         {},
@@ -120,8 +117,7 @@ PRESETS = {
             "steps_per_class": 300,
             "base_lr": 1e-2,
             "incremental_lr": 3e-4,
-            "temperature": 2.0,
-            "distill_pixels": "old",
+            **_OUTPUT_DISTILLATION,
             "checkpoint_every": 500,
         },
         {"enc": 1.0, "spkd": 1.0, "spkd_avg": 1.0},
@@ -140,8 +136,8 @@ PRESETS["small_long"] = dataclasses.replace(PRESETS["small"], settings=PRESETS["
 # The paper's recipe on MobileNetV2. As in the paper, every method has one rate: half that of step 0.
 PRESETS["cpu"] = Preset(
     PRESETS["small"].settings
-    | {"working_size": 256, "crop_size": 129, "upsampling": "aligned", "checkpoint_every": 500}
-    | {"base_steps_per_class": 150, "steps_per_class": 1000, "base_lr": 5e-4, "incremental_lr": 2.5e-4},
+    | {"working_size": 192, "crop_size": 129, "upsampling": "aligned", "checkpoint_every": 500}
+    | {"base_steps_per_class": 200, "steps_per_class": 1000, "base_lr": 5e-4, "incremental_lr": 2.5e-4},
     {},
 )
 
@@ -177,5 +173,3 @@ PRESETS["small_later"] = Preset(
     _rates(none=1e-5, cls_t=3e-5, mib=3e-4, star=3e-4),
     by_scenario={"15-1": _rates(cls_t=1e-5, mib=1e-5, plop=1e-5, star=1e-3)},
 )
-
-PRESET_OF_BACKBONE = {"resnet101": "paper", "resnet50": "paper", "mobilenet_v2": "small", "tiny": "tiny"}

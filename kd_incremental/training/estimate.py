@@ -1,18 +1,16 @@
 """A first guess at how long training takes, before there is a pace to measure."""
 
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.settings.config import Config
 
-# On two CPU cores: the seconds to fine-tune on a million pixels of crops (from timed runs; resnet50's is a guess),
-# and a rough allowance for a step to build, trace and store its models.
-_CPU_SECONDS = {"resnet101": (28.0, 30.0), "resnet50": (17.0, 15.0), "mobilenet_v2": (1.8, 10.0), "tiny": (1.0, 2.0)}
 _V3_SECONDS = 2.3  # What DeepLab-v3's decoder adds for a million pixels, timed on MobileNetV2.
 # The paper reports about 5 hours on an RTX 2080 Ti, for what we take to be 21,000 updates.
 _PAPER_GPU_SECONDS = 5 * 3600 / 21_000
 
 
 def cpu_seconds(config: Config, updates: int, steps: int) -> float:
-    """Scoring and other passes are left out: they depend on images that may not have been read yet."""
-    per_megapixel, per_step = _CPU_SECONDS[config.backbone]
+    """The time of the updates on two cores. It leaves out scoring, since the images may not have been read yet."""
+    per_megapixel, per_step = ENCODERS[config.backbone].cost
     per_megapixel += _V3_SECONDS if config.decoder == "v3" else 0
     factor = 1.0
     if config.base:

@@ -16,7 +16,8 @@ import kd_incremental
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.core.files import PARTIAL, read_json, write_json
 from kd_incremental.core.model_spec import FORMAT, MODEL_FILE, check_format, read_spec
-from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config, DataConfig
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config
 
 _LOCK = ".lock"
 
@@ -34,14 +35,14 @@ class RunFolder:
         return self.step(index) / MODEL_FILE
 
     def metrics_file(self, index: int) -> Path:
-        """Written last, so it marks the step as done."""
+        """The step's scores. They are written last, so they mark the step as done."""
         return self.step(index) / "metrics.json"
 
     def checkpoint_file(self, index: int) -> Path:
         return self.step(index) / "checkpoint.npz"
 
     def checkpoints(self, index: int) -> list[Path]:
-        """That of the updates, and those of passes over the images."""
+        """A step's checkpoint files: that of the updates, and those of passes over the images."""
         return sorted(self.step(index).glob("checkpoint*.npz"))
 
     def read_config(self) -> dict[str, Any]:
@@ -117,10 +118,10 @@ class RunFolder:
         """The metrics of the steps that are done. Raises InputError if one of those is not whole."""
         done = []
         for place, index in enumerate(steps):
-            later = [self.step(other).name for other in steps[place + 1 :] if any(self.step(other).glob("[!.]*"))]
+            following = [self.step(other).name for other in steps[place + 1 :] if any(self.step(other).glob("[!.]*"))]
             # The last checkpoint outlives the writing of both files, so a model without one was once finished.
             under_way = self.checkpoints(index) or not self.model_file(index).exists()
-            if under_way and not later and not self.metrics_file(index).exists():
+            if under_way and not following and not self.metrics_file(index).exists():
                 break
             try:
                 done.append(self.read_metrics(index))
@@ -129,7 +130,7 @@ class RunFolder:
                 read_spec(self.model_file(index), verify=True)
             except InputError as error:
                 raise InputError(
-                    f"{error} Restore it from a backup, or delete {', '.join([self.step(index).name, *later])} "
+                    f"{error} Restore it from a backup, or delete {', '.join([self.step(index).name, *following])} "
                     "to train again from there."
                 ) from error
         return done

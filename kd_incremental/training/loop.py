@@ -13,8 +13,8 @@ import tensorflow as tf
 
 from kd_incremental.core.errors import DivergedError, StoppedError
 from kd_incremental.distillation.distiller import Distiller
+from kd_incremental.training.active_step import ActiveStep
 from kd_incremental.training.checkpoint import restore_checkpoint, save_checkpoint
-from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.progress import Progress
 from kd_incremental.training.recipes import make_distiller, schedule_of
 from kd_incremental.training.signals import deferred_signals
@@ -56,10 +56,10 @@ def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Call
     return update
 
 
-def run_updates(lesson: Lesson, progress: Progress) -> None:
+def run_updates(active: ActiveStep, progress: Progress) -> None:
     """Trains the student, from the checkpoint if there is one."""
-    config, cluster, checkpoint, updates = lesson.config, lesson.cluster, lesson.checkpoint, lesson.planned.updates
-    schedule, distiller = schedule_of(lesson), make_distiller(lesson)
+    config, cluster, checkpoint, updates = active.config, active.cluster, active.checkpoint, active.planned.updates
+    schedule, distiller = schedule_of(active), make_distiller(active)
     state = [*distiller.student.weights, *distiller.optimizer.variables]
     with cluster.strategy.scope():
         saved = restore_checkpoint(checkpoint, state)
@@ -67,7 +67,7 @@ def run_updates(lesson: Lesson, progress: Progress) -> None:
     if saved:
         log.info("Resuming after update %d, from %s", saved, checkpoint)
     remaining = range(saved, updates)
-    dataset = cluster.strategy.distribute_datasets_from_function(lambda part: lesson.batches(remaining, part))
+    dataset = cluster.strategy.distribute_datasets_from_function(lambda part: active.batches(remaining, part))
     update = trace_update(distiller, cluster.strategy)
 
     def diverged(what: str, done: int) -> DivergedError:
@@ -80,7 +80,7 @@ def run_updates(lesson: Lesson, progress: Progress) -> None:
         )
 
     def read(done: int, tensors: dict[str, tf.Tensor]) -> bool:
-        """Whether a worker had a signal."""
+        """Checks and shows one update's losses. Returns whether a worker had a signal."""
         logs = {name: float(value) for name, value in tensors.items()}
         signalled = logs.pop(_STOP) > 0
         if broken := [f"{name} is {value}" for name, value in logs.items() if not math.isfinite(value)]:

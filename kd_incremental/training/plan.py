@@ -23,7 +23,7 @@ class PlannedStep:
     val: Split
     updates: int
     of_base: "PlannedStep | None" = None
-    """The step 0 that a base model stands for, in the step that follows it."""
+    """In the step right after a `--base`: the scenario's step 0, which that base replaces."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,14 @@ def make_plan(config: Config) -> Plan:
     by_name = {item.name: item for item in data.classes}
     classes = extend(known, [by_name[name] for name in steps[-1].seen[len(known) :]])
     _check_background(config, classes[0].name)
-    if not steps[0].new and (unfit := [method.name for method in config.methods if method.needs_background]):
+    if not steps[0].new and (
+        unfit := [algorithm.name for algorithm in config.algorithms if algorithm.needs_background]
+    ):
         raise InputError(f"--loss={unfit[0]} learns only new classes, and this data has none. Use ridge or cls_t.")
     planned = [_plan_step(step, data, config) for step in (steps[:1] if config.only_step_0 else steps)]
     if known and config.scenario:
         _check_protocol(str(config.base), config.protocol)
-        first = Step(0, (), steps[0].old, steps[0].new + steps[0].later)
+        first = Step(0, (), steps[0].old, steps[0].new + steps[0].future)
         planned[0] = dataclasses.replace(planned[0], of_base=_plan_step(first, data, config))
     return Plan(data, classes, tuple(planned))
 
@@ -69,7 +71,7 @@ def check_trainable(plan: Plan) -> None:
         if step.new and len(absent) == len(step.new):
             raise InputError(
                 f"Step {step.index} has no training image: none holds {', '.join(step.new)}"
-                f"{' without a later class' if step.later else ''}. Add images, or change --scenario or --order."
+                f"{' without a future class' if step.future else ''}. Add images, or change --scenario or --order."
             )
         if not len(planned.val):
             raise InputError(f"Step {step.index} has no image to be scored on. Add some, or try --eval_images=all.")
@@ -94,7 +96,7 @@ def _continue_from(known: Sequence[Class], ordered: Sequence[str], config: Confi
 
 
 def _check_protocol(base: str, protocol: str) -> None:
-    """`sequential` and `disjoint` have one step 0. That of `overlapped` has more images, with the later objects."""
+    """Warns if the base saw other images than this run's step 0 would. `sequential` and `disjoint` see the same."""
     file = find_model(base)
     theirs, run = read_spec(file).protocol, RunFolder(file.parent.parent)
     if theirs is None and file.parent.name.startswith("step_") and run.config_file.exists():  # Format 1.
@@ -110,8 +112,8 @@ def _check_protocol(base: str, protocol: str) -> None:
 
 
 def _check_background(config: Config, first_class: str) -> None:
-    needs = [f"--protocol={config.protocol}"] * (config.protocol != "sequential")
-    needs += [f"--loss={method.name}" for method in config.methods if method.needs_background]
+    needs = [] if config.protocol == "sequential" else [f"--protocol={config.protocol}"]
+    needs += [f"--loss={algorithm.name}" for algorithm in config.algorithms if algorithm.needs_background]
     if needs and not is_background(first_class):
         raise InputError(
             f"{needs[0]} needs a class named background, and this data has none: class 0 is {first_class!r}. "

@@ -17,10 +17,10 @@ _UPDATES_BETWEEN_SUMMARIES = 10
 
 
 class Progress:
-    """Follows one step. `later_updates` belong to the steps after it; without a `logdir` nothing is written."""
+    """Follows one step. `updates_to_come` belong to the steps after it; without a `logdir` nothing is written."""
 
-    def __init__(self, step: int, updates: int, later_updates: int, logdir: Path | None) -> None:
-        self._step, self._updates, self._later = step, updates, later_updates
+    def __init__(self, step: int, updates: int, updates_to_come: int, logdir: Path | None) -> None:
+        self._step, self._updates, self._to_come = step, updates, updates_to_come
         self._writer = tf.summary.create_file_writer(str(logdir)) if logdir else tf.summary.create_noop_writer()
         self._first: tuple[int, float] | None = None
         self._next_line = 0.0
@@ -47,7 +47,7 @@ class Progress:
         if now >= self._next_line or done == self._updates:
             self._next_line = now + SECONDS_BETWEEN_LINES
             pace = (now - self._first[1]) / max(done - self._first[0], 1)
-            left = duration(pace * (self._updates - done + self._later))
+            left = duration(pace * (self._updates - done + self._to_come))
             log.info(f"step {self._step}  update {done}/{self._updates}  {terms}  rate {rate():.2e}  left {left}")
 
     def scores(self, metrics: dict[str, Any]) -> None:

@@ -6,22 +6,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.core.arrays import write_arrays
+from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.files import short_digest, write_json
 from kd_incremental.devices.cluster import Cluster, connect
 from kd_incremental.devices.precision import precision, tensor_float_32
 from kd_incremental.inference.scoring import evaluate
-from kd_incremental.methods import METHODS
-from kd_incremental.methods.lesson import Handed
-from kd_incremental.models.deeplab import DeepLab, build_encoder
+from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.keras_file import load_model, model_digest, save_model
 from kd_incremental.models.weights import read_pretrained
 from kd_incremental.models.weights.pretrained import Pretrained
+from kd_incremental.ridge.sums import STATE_NAME
 from kd_incremental.settings.config import Config
-from kd_incremental.training import estimate
+from kd_incremental.training import estimate, ridge_step
+from kd_incremental.training.active_step import ActiveStep
 from kd_incremental.training.advice import advise
 from kd_incremental.training.folder import RunFolder
-from kd_incremental.training.lesson import Lesson
 from kd_incremental.training.loop import run_updates
 from kd_incremental.training.plan import Plan, PlannedStep, check_trainable, make_plan
 from kd_incremental.training.progress import Progress
@@ -59,20 +59,21 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
     folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
 
-    def lesson_at(place: int, teacher: DeepLab | None = None) -> Lesson:
+    def activate(place: int, teacher: DeepLab | None = None) -> ActiveStep:
         planned = plan.steps[place]
         previous = folder.model_file(numbers[place - 1]) if place else Path(config.base) if config.base else None
         with training_scope(config, cluster, planned):
             if teacher is None or not _is_plain(config, cluster):  # Otherwise it need not be read back.
                 teacher = load_model(previous) if previous else None
             student = make_student(config, plan, planned, teacher, pretrained)
-        lesson = Lesson(config, planned, student, teacher, cluster, folder, previous)
-        for method in config.methods:
-            method.check(lesson)
-        return lesson
+        active = ActiveStep(config, planned, student, teacher, cluster, folder, previous)
+        for algorithm in config.algorithms:
+            algorithm.check(active)
+        ridge_step.check(active)
+        return active
 
     # A refusal of the first step should leave no folder behind.
-    lesson = None if folder.config_file.exists() else lesson_at(0, model)
+    active = None if folder.config_file.exists() else activate(0, model)
     del model
     with folder.locked() if cluster.is_chief else contextlib.nullcontext(), tensor_float_32(config.tf32):
         folder.claim(
@@ -82,9 +83,9 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
         cluster.require_agreement(len(results))
         _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
         for place in range(len(results), len(plan.steps)):
-            if lesson is None or place:
-                lesson = lesson_at(place, lesson.student if lesson else None)
-            results.append(_take_step(lesson, plan, sum(later.updates for later in plan.steps[place + 1 :])))
+            if active is None or place:
+                active = activate(place, active.student if active else None)
+            results.append(_take_step(active, plan, sum(rest.updates for rest in plan.steps[place + 1 :])))
     return dict(zip(numbers, results, strict=True))
 
 
@@ -103,7 +104,7 @@ def training_scope(config: Config, cluster: Cluster, planned: PlannedStep) -> It
 
 
 def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
-    """`updates` are those of each step that is left."""
+    """Says where the run trains and how long it will take. `updates` are those of each step that is left."""
     if not updates:
         log.info("Every step in %s is already done.", config.folder)
         return
@@ -119,27 +120,28 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
         )
 
 
-def _take_step(lesson: Lesson, plan: Plan, later_updates: int) -> dict[str, Any]:
+def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str, Any]:
     """Trains, stores and scores a step. Its checkpoints stay until every file is safe."""
-    step, folder, cluster = lesson.step, lesson.folder, lesson.cluster
-    log.info("Step %d learns %s from %d images.", step.index, ", ".join(step.new) or "more", len(lesson.planned.train))
+    step, folder, cluster = active.step, active.folder, active.cluster
+    log.info("Step %d learns %s from %d images.", step.index, ", ".join(step.new) or "more", len(active.planned.train))
     logdir = folder.tensorboard / f"step_{step.index}" if cluster.is_chief else None
-    with contextlib.closing(Progress(step.index, lesson.updates, later_updates, logdir)) as progress:
-        if lesson.updates:
-            run_updates(lesson, progress)
-            if not _is_plain(lesson.config, cluster):
+    with contextlib.closing(Progress(step.index, active.updates, updates_to_come, logdir)) as progress:
+        if active.updates:
+            run_updates(active, progress)
+            if not _is_plain(active.config, cluster):
                 # A plain float32 copy, so that the score is that of the stored model on any device.
-                trained, lesson.student = lesson.student, DeepLab(lesson.student.spec)
-                lesson.student.set_weights(trained.get_weights())
-            lesson.student.trainable = True
-        for name, method in METHODS.items():
-            arrays = method.conclude(lesson) if name in lesson.config.loss else method.accompany(lesson)
-            if arrays is not None and cluster.is_chief:
-                write_arrays(Handed.file_beside(folder.model_file(step.index), name), arrays)
+                trained, active.student = active.student, DeepLab(active.student.spec)
+                active.student.set_weights(trained.get_weights())
+            active.student.trainable = True
+        states = {algorithm.name: algorithm.finish_step(active) for algorithm in active.config.algorithms}
+        states[STATE_NAME] = ridge_step.finish(active)
         if cluster.is_chief:
-            save_model(lesson.student, folder.model_file(step.index))
+            for name, arrays in states.items():
+                if arrays is not None:
+                    SavedState.write(folder.model_file(step.index), name, arrays)
+            save_model(active.student, folder.model_file(step.index))
         # This waits for every worker, so none looks for the next teacher before the chief has written it.
-        metrics = evaluate(lesson.student, plan.data, lesson.planned.val, cluster)
+        metrics = evaluate(active.student, plan.data, active.planned.val, cluster)
         if cluster.is_chief:
             write_json(folder.metrics_file(step.index), metrics)
             for checkpoint in folder.checkpoints(step.index):

@@ -6,8 +6,9 @@ import numpy as np
 
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.distillation.freezing import freeze
-from kd_incremental.methods.base import Method
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.methods.algorithm import Algorithm
+from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.settings.config import Config
 from kd_incremental.training.plan import Plan, PlannedStep
@@ -16,18 +17,18 @@ from kd_incremental.training.plan import Plan, PlannedStep
 def make_student(
     config: Config, plan: Plan, planned: PlannedStep, teacher: DeepLab | None, pretrained: Pretrained | None
 ) -> DeepLab:
-    """M_0 from pretrained or random weights; a later M_k as a copy of its teacher, partly frozen."""
+    """M_0 from pretrained or random weights; any other M_k as a copy of its teacher, partly frozen."""
     step = planned.step
     rng = np.random.default_rng([config.seed, step.index, 2])
-    unweighted = "original" if config.backbone.startswith("resnet") and config.decoder == "v2" else "torchvision"
+    own_style = ENCODERS[config.backbone].style if config.decoder == "v2" else "torchvision"
     spec = ModelSpec(
         backbone=config.backbone,
-        style=teacher.spec.style if teacher else pretrained.style if pretrained else unweighted,
+        style=teacher.spec.style if teacher else pretrained.style if pretrained else own_style,
         output_stride=config.output_stride,
         aspp_rates=config.aspp_rates,
         upsampling=config.upsampling if config.decoder == "v2" else "half_pixel",
         decoder=config.decoder,
-        rule=config.methods[0].rule if config.methods else "softmax",
+        rule=config.algorithms[0].rule if config.algorithms else "softmax",
         protocol=config.protocol,
         working_size=config.working_size,
         batch_statistics=config.batch_norm == "train",
@@ -42,31 +43,32 @@ def make_student(
         if pretrained:
             pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
         if config.batch_norm == "train":
-            _train_norms(student, config, [method for method in config.methods if method.acts_in_first_step])
+            _train_norms(
+                student, config, [algorithm for algorithm in config.algorithms if algorithm.acts_in_first_step]
+            )
         return student
     # A base model is this run's M_0, whatever steps it came from.
     earlier = teacher.spec.step_sizes if step.index > 1 else (teacher.num_classes,)
-    frozen = any(method.freezes_norms for method in config.methods)
-    by_the_batch, moves = (
-        config.batch_norm == "train" and not frozen,
-        bool(planned.updates) and config.freeze != "encoder",
-    )
+    frozen = any(algorithm.freezes_norms for algorithm in config.algorithms)
+    by_the_batch = config.batch_norm == "train" and not frozen
+    moves = bool(planned.updates) and config.freeze != "encoder"
     from_batches = by_the_batch if moves else teacher.spec.batch_statistics
     spec = dataclasses.replace(spec, step_sizes=(*earlier, len(step.new)), batch_statistics=from_batches)
-    student = teacher.successor(spec, rng, [method.start_new_classes for method in config.methods])
+    student = teacher.successor(spec, rng, [algorithm.start_new_classes for algorithm in config.algorithms])
     if teacher.spec.batch_statistics and not from_batches:
         student.encoder.adapt_to_fixed_norms()
-    freeze(student, config.freeze)
+    freeze(student.encoder, config.freeze)
     if by_the_batch:
-        _train_norms(student, config, config.methods)
-    for conv in student.convs if frozen else ():
-        conv.gamma.trainable = conv.beta.trainable = False
+        _train_norms(student, config, config.algorithms)
+    if frozen:
+        for conv in student.convs:
+            conv.gamma.trainable = conv.beta.trainable = False
     return student
 
 
-def _train_norms(model: DeepLab, config: Config, methods: list[Method]) -> None:
+def _train_norms(model: DeepLab, config: Config, algorithms: list[Algorithm]) -> None:
     """Normalises by the batch. Under the later recipe, a method without a momentum of its own takes MiB's."""
     usual = 0.9 if config.recipe == "later" else 0.99
-    momentum = next((method.encoder_momentum for method in methods if method.encoder_momentum), usual)
+    momentum = next((each.encoder_momentum for each in algorithms if each.encoder_momentum), usual)
     for conv in model.convs:
         conv.momentum = 0.9 if conv in model.aspp.body else momentum

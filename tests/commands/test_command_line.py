@@ -1,10 +1,12 @@
 import json
+import re
 
 import pytest
 import tensorflow as tf
 
 from kd_incremental import benchmark, evaluate, splits, train
 from kd_incremental.__main__ import COMMANDS
+from kd_incremental.cli.flags import TRAIN
 from tests.helpers import finish, metrics_of, quick_flags, refusal, start_python, write_folder
 
 
@@ -100,3 +102,11 @@ def test_a_tilde_and_an_ascii_terminal(tmp_path):
     env = {"HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     assert "caf\\xe9" in finish(start_python("-m", "kd_incremental.train", *flags, env=env, cwd=tmp_path / "data"))[0]
     assert (tmp_path / "run/step_0/metrics.json").exists()
+
+
+def test_help_has_headings_with_the_usual_flags_first_and_each_flag_once(capsys):
+    assert train.main(["--help"]) == 0
+    example, usual, rest = re.split(r"\nUsual flags:\n|\nData:\n", capsys.readouterr().out)
+    assert "--base=OLD_RUN/step_0 --loss=ridge" in example
+    assert all(f"  --{name} " in usual for name in ("dataset", "loss", "preset", "output_dir"))
+    assert sorted(re.findall(r"^  --(\w+)", usual + rest, re.MULTILINE)) == sorted(TRAIN)

@@ -10,9 +10,9 @@ from PIL import Image
 from kd_incremental import evaluate, export, predict, splits, train
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import training_batches
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reporting import fonts
 from kd_incremental.settings.completion import make_config
-from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.advice import advise
 from kd_incremental.training.plan import make_plan
 from tests.helpers import PALETTE, ROOT, block_mask, metrics_of, quick_flags, refusal, write_folder, write_pair

@@ -11,7 +11,7 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental import evaluate, export, predict, train
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import save_model
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.plan import make_plan

@@ -76,7 +76,7 @@ def test_every_labelled_image_is_in_exactly_one_step(scenario, seed, protocol):
     chosen = [split.select(training_rule(step, protocol)) for step in steps]
     assert sorted(np.concatenate([part.ids for part in chosen])) == list(np.flatnonzero(split.holds.any(axis=1)))
     for step, part in zip(steps, chosen, strict=True):
-        assert not part.holds[:, np.isin(names, step.later)].any()
+        assert not part.holds[:, np.isin(names, step.future)].any()
 
 
 @given(scenarios(), st.sampled_from(PROTOCOLS))
@@ -86,7 +86,7 @@ def test_no_label_of_a_later_class_reaches_training(scenario, protocol):
     for step in steps:
         table = label_table(names, step, protocol)
         assert set(table) <= {*range(len(step.seen)), 255}
-        assert {table[names.index(name)] for name in step.later} <= {0 if protocol == "overlapped" else 255}
+        assert {table[names.index(name)] for name in step.future} <= {0 if protocol == "overlapped" else 255}
         assert [step.seen[table[names.index(name)]] for name in step.new] == list(step.new)
 
 

@@ -7,19 +7,19 @@ import kd_incremental as kd
 from kd_incremental.devices.precision import precision
 from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
-from kd_incremental.methods import METHODS
+from kd_incremental.methods import ALGORITHMS
 from kd_incremental.methods.later.mib import unbiased_cross_entropy
 from kd_incremental.settings.completion import make_config
 from tests.helpers import random_batch, relative_error, tiny_model
 
 BATCH = random_batch(4)
-EVERY_LOSS = tuple(name for name, method in METHODS.items() if not method.stands_alone)
+EVERY_LOSS = tuple(name for name, method in ALGORITHMS.items() if not method.stands_alone)
 
 
 def distiller(losses=("cls_t",), scheme="none", backbone="tiny", optimizer=None, **options):
     teacher = tiny_model(backbone=backbone)
     student = teacher.grow(["bird"])
-    freeze(student, scheme)
+    freeze(student.encoder, scheme)
     config = make_config(loss=losses, lambda_d=(1,), distill_pixels="old", enc_blocks="all")
     model = kd.Distiller(student, teacher, config.losses(), weight_decay=0.01)
     model.compile(optimizer or Momentum(0.01), **options)
@@ -50,7 +50,7 @@ def test_fit_changes_only_what_it_should(scheme, backbone, frozen):
 
 def test_the_first_two_layers_of_a_resnet():
     model = tiny_model(backbone="resnet50")
-    freeze(model, "first_two")
+    freeze(model.encoder, "first_two")
     assert [name for name, conv in model.encoder.convs.items() if not conv.trainable] == ["stem", "2_0_a"]
 
 

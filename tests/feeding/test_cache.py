@@ -12,7 +12,7 @@ from kd_incremental.core.files import file_digest
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import whole_images
 from kd_incremental.reading import cache_folders, tfds_setup
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.data_config import DataConfig
 from tests.helpers import (
     PALETTE,
     block_mask,

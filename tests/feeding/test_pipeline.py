@@ -7,7 +7,7 @@ from PIL import Image
 
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import augment, training_batches, whole_images
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.data_config import DataConfig
 from tests.helpers import write_folder, write_voc
 
 TABLE = np.arange(256, dtype=np.int32)

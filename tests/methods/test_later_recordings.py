@@ -11,12 +11,12 @@ import pytest
 import tensorflow as tf
 
 import kd_incremental as kd
+from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.model_spec import STAGES
 from kd_incremental.core.scenario import Step
-from kd_incremental.methods import METHODS
-from kd_incremental.methods.later import parts, plop, star
-from kd_incremental.methods.lesson import Handed
-from kd_incremental.models.segmenter import Segmenter
+from kd_incremental.methods import ALGORITHMS
+from kd_incremental.methods.later import plop, shared, star
+from kd_incremental.models.feature_model import FeatureModel
 from tests.helpers import ROOT
 
 MEMORY = ("counts", "prototypes", "spread", "norm_mean", "norm_std")
@@ -52,7 +52,7 @@ def every_array_is_used(case):
     assert not case.unread
 
 
-class Given(Segmenter):
+class Given(FeatureModel):
     class_features = ()
 
     def __init__(self, features, classes):
@@ -67,7 +67,7 @@ class Given(Segmenter):
         return ""
 
 
-def lesson_of(case, passes=None, **settings):
+def context_of(case, passes=None, **settings):
     sizes = case["steps"].astype(int)
     names, old = tuple(map(str, range(sizes.sum()))), sizes[:-1].sum()
     student, teacher = Given({}, len(names)), Given({}, old) if old else None
@@ -82,15 +82,15 @@ def lesson_of(case, passes=None, **settings):
     )
 
 
-def check_losses(case, lesson, losses, inputs, features, first, more):
+def check_losses(case, context, losses, inputs, features, first, more):
     """`features` names the recorded `inputs` as a model would. `first` is the cross-entropy's name."""
     labels = tf.constant(case["labels"], tf.int32)
     watched = {name: tf.constant(case[f"student_{name}"]) for name in inputs}
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(watched)
-        student = Given(features(watched), lesson.student.num_classes)
-        taught = {name: tf.constant(case[f"teacher_{name}"]) for name in inputs} if lesson.teacher else None
-        teacher = Given(features(taught), lesson.teacher.num_classes) if taught else None
+        student = Given(features(watched), context.student.num_classes)
+        taught = {name: tf.constant(case[f"teacher_{name}"]) for name in inputs} if context.teacher else None
+        teacher = Given(features(taught), context.teacher.num_classes) if taught else None
         distiller = kd.Distiller(student, teacher, losses)
         distiller.compile("sgd")
         terms, made = [], distiller._terms
@@ -110,8 +110,8 @@ def nothing(*_):
 
 @cases_of("mib")
 def test_mib(case):
-    lesson, method = lesson_of(case), METHODS["mib"]
-    check_losses(case, lesson, method.losses_for(lesson, method.weight), ["logits"], dict, "ce", nothing)
+    context, method = context_of(case), ALGORITHMS["mib"]
+    check_losses(case, context, method.losses_for(context, method.weight), ["logits"], dict, "ce", nothing)
 
 
 @cases_of("plop")
@@ -120,9 +120,9 @@ def test_plop(case):
     if "labels" not in case:
         return
     passes = {("teacher", "small_logits"): tf.constant(case["pass_teacher_logits"])}
-    lesson, method = lesson_of(case, passes, pod_weights=tuple(case["pod_weights"])), METHODS["plop"]
-    case.check("histogram", plop.histogram(lesson))
-    losses, classes = method.losses_for(lesson, method.weight), lesson.student.num_classes
+    context, method = context_of(case, passes, pod_weights=tuple(case["pod_weights"])), ALGORITHMS["plop"]
+    case.check("histogram", plop.histogram(context))
+    losses, classes = method.losses_for(context, method.weight), context.student.num_classes
     labels, taught = tf.constant(case["labels"], tf.int32), tf.constant(case["teacher_logits"])
     case.check("uncertainty", plop.uncertainty(taught, labels, classes)[1])
     for name, ours in zip(
@@ -132,9 +132,9 @@ def test_plop(case):
 
     def features(values):
         maps = {name: values[f"map{number}"] for number, name in enumerate((*STAGES, "decoded"))}
-        return maps | {"small_logits": values["logits"], "logits": parts.resize(values["logits"], labels)}
+        return maps | {"small_logits": values["logits"], "logits": shared.resize(values["logits"], labels)}
 
-    check_losses(case, lesson, losses, ["logits", *(f"map{n}" for n in range(5))], features, "ce", nothing)
+    check_losses(case, context, losses, ["logits", *(f"map{n}" for n in range(5))], features, "ce", nothing)
 
 
 def classifier(values, labels, missing_channels=0):
@@ -143,49 +143,49 @@ def classifier(values, labels, missing_channels=0):
         for name in ("kernel", "bias")
     }
     features = {"decoded": values["features"], **padded}
-    return features | {"logits": parts.resize(parts.classify(features, slice(None)), labels)}
+    return features | {"logits": shared.resize(shared.classify(features, slice(None)), labels)}
 
 
 @cases_of("dkd")
 def test_dkd(case):
-    gamma, inputs, method = case["gamma"].item(), ["features", "kernel", "bias"], METHODS["dkd"]
-    lesson = lesson_of(case, dkd_gamma=(np.nan, gamma) if len(case["steps"]) > 1 else (gamma, np.nan))
+    gamma, inputs, method = case["gamma"].item(), ["features", "kernel", "bias"], ALGORITHMS["dkd"]
+    context = context_of(case, dkd_gamma=(np.nan, gamma) if len(case["steps"]) > 1 else (gamma, np.nan))
     case.check(
         "resized_logits", classifier({name: case[f"student_{name}"] for name in inputs}, case["labels"])["logits"]
     )
-    losses = method.losses_for(lesson, method.weight)
-    check_losses(case, lesson, losses, inputs, lambda values: classifier(values, case["labels"]), "bce", nothing)
+    losses = method.losses_for(context, method.weight)
+    check_losses(case, context, losses, inputs, lambda values: classifier(values, case["labels"]), "bce", nothing)
 
 
 @cases_of("star")
 def test_star(case, monkeypatch):
-    inputs, method, labels = ["features", "kernel", "bias"], METHODS["star"], tf.constant(case["labels"], tf.int32)
+    inputs, method, labels = ["features", "kernel", "bias"], ALGORITHMS["star"], tf.constant(case["labels"], tf.int32)
     stride = labels.shape[1] // case["student_features"].shape[1]
     passes = {("student", "decoded"): tf.constant(case["pass_student_features"])}
     protocol = "overlapped" if case["overlapped"] else "disjoint"
-    lesson = lesson_of(case, passes, star_gamma=case["gamma"].item(), output_stride=stride, protocol=protocol)
-    lesson.epoch_length, lesson.seed = len(case["pass_labels"]), lambda: None
-    if lesson.teacher:
+    context = context_of(case, passes, star_gamma=case["gamma"].item(), output_stride=stride, protocol=protocol)
+    context.epoch_length, context.seed = len(case["pass_labels"]), lambda: None
+    if context.teacher:
         teacher = classifier({name: case[f"teacher_{name}"] for name in inputs}, labels, 1)
         each = tf.constant(case["pass_teacher_features"])
-        passes["teacher", "small_logits"] = [parts.classify(teacher, slice(None), decoded) for decoded in each]
-        lesson.teacher.linear_width = each.shape[-1] + 1
-        lesson.received = lambda name: Handed(Path(name), {key: case[f"old_{key}"] for key in MEMORY})
+        passes["teacher", "small_logits"] = [shared.classify(teacher, slice(None), decoded) for decoded in each]
+        context.teacher.linear_width = each.shape[-1] + 1
+        context.teacher_state = lambda name: SavedState(Path(name), {key: case[f"old_{key}"] for key in MEMORY})
         monkeypatch.setattr(star, "normal_draws", lambda *_: (case["draw_direction"], case["draw_norm"]))
-        replay, (old_mask, background_mask) = method.replay(lesson), star.masks(teacher, labels, stride)
-        found = {"teacher_counts": star.teacher_counts(lesson), "replay_counts": replay.repeats, "rho": replay.rho}
+        replay, (old_mask, background_mask) = method.replay(context), star.masks(teacher, labels, stride)
+        found = {"teacher_counts": star.teacher_counts(context), "replay_counts": replay.repeats, "rho": replay.rho}
         found |= {"replayed": replay.draw(None), "old_mask": old_mask, "background_mask": background_mask}
         for name, ours in found.items():
             case.check(name, ours)
-    losses = method.losses_for(lesson, method.weight)
+    losses = method.losses_for(context, method.weight)
 
     def plain(student, labels):
-        return {"bce": parts.NewClassSigmoids.own_cross_entropy(losses[0], student, {}, labels)}
+        return {"bce": shared.NewClassSigmoids.own_cross_entropy(losses[0], student, {}, labels)}
 
-    first = "balanced" if lesson.teacher else "bce"
-    check_losses(case, lesson, losses, inputs, lambda values: classifier(values, labels, 1), first, plain)
-    memory = method.conclude(lesson)
+    first = "balanced" if context.teacher else "bce"
+    check_losses(case, context, losses, inputs, lambda values: classifier(values, labels, 1), first, plain)
+    memory = method.finish_step(context)
     for name in MEMORY:
         case.check(f"new_{name}", memory[name])
-    counts = star.describe_new_classes(lesson, None)[0]
-    case.check("label_counts", [counts[0], *counts[max(len(lesson.step.old), 1) :]])
+    counts = star.describe_new_classes(context, None)[0]
+    case.check("label_counts", [counts[0], *counts[max(len(context.step.old), 1) :]])

@@ -17,8 +17,8 @@ from kd_incremental.distillation.nesterov import DecayToZero, Nesterov
 from kd_incremental.feeding.resized_crops import random_box
 from kd_incremental.methods.later import star
 from kd_incremental.models.conv_norm import ConvNorm
+from kd_incremental.models.convolution import convolve_by_taps
 from kd_incremental.models.styles import STYLES
-from kd_incremental.models.taps import convolve_by_taps
 from kd_incremental.reproduction.schedule import Schedule
 from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config

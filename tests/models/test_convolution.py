@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import kd_incremental as kd
 from kd_incremental.inference.saved_model import write_saved_model
 from kd_incremental.models.convolution import convolve
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 from tests.helpers import finish, random_batch, start_python, tiny_model
 
 

@@ -13,8 +13,8 @@ from kd_incremental.core import tiles
 from kd_incremental.inference import predictor
 from kd_incremental.measuring.baseline import Baseline
 from kd_incremental.measuring.updates import random_model
-from kd_incremental.models import folded
-from kd_incremental.models.aspp import Aspp
+from kd_incremental.models.deeplab import inference
+from kd_incremental.models.deeplab.aspp import Aspp
 from kd_incremental.models.keras_file import save_model
 from tests.helpers import random_batch, relative_error, tiny_model
 
@@ -111,7 +111,7 @@ def test_prediction_traces_once_and_tiles_agree_with_the_whole(monkeypatch):
         monkeypatch.setattr(tiles, name, value)
     assert len(np.unique(whole)) > 1
     assert np.mean(predict(image) != whole) < 1e-4
-    traced = len(folded._TRACED)
+    traced = len(inference._TRACED)
     other = tiny_model(seed=1)
     assert relative_error(predictor.Predictor(other).logits(image), other(image[None])[0]) < 1e-6
-    assert len(folded._TRACED) == traced
+    assert len(inference._TRACED) == traced

@@ -14,8 +14,9 @@ import safetensors.numpy
 
 from kd_incremental import train
 from kd_incremental.core.errors import InputError
-from kd_incremental.models.deeplab import build_encoder
-from kd_incremental.models.weights import read_pretrained, torchvision
+from kd_incremental.models.encoders.encoder import build_encoder
+from kd_incremental.models.encoders.mobilenet import MobileNetV2
+from kd_incremental.models.weights import read_pretrained
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training import steps
 from tests.helpers import quick_flags, write_folder
@@ -113,7 +114,7 @@ def test_a_run_records_its_revision_and_resumes_with_it(hub, tmp_path, monkeypat
     for key, conv in build_encoder("mobilenet_v2", "torchvision", 16).convs.items():
         kernel, *norm = conv.get_weights()
         values = [kernel.transpose((2, 3, 0, 1) if conv.depthwise else (3, 2, 0, 1)).copy(), *norm]
-        tensors |= zip(torchvision._mobilenet(key), values, strict=True)
+        tensors |= zip(MobileNetV2.formats["torchvision"].names(key), values, strict=True)
     hub.files["me/net", OLD, "model.safetensors"] = safetensors.numpy.save(tensors)
     monkeypatch.setattr(steps, "run_updates", lambda *_: None)
     changes = {"preset": "small", "pretrained": "hf://me/net"}

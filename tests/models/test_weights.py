@@ -11,8 +11,9 @@ import safetensors.numpy
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.models.deeplab import build_encoder
-from kd_incremental.models.weights import read_pretrained, tf1
+from kd_incremental.models.encoders.encoder import build_encoder
+from kd_incremental.models.encoders.resnet import original_names
+from kd_incremental.models.weights import read_pretrained
 from tests.helpers import relative_error
 from tests.models.record_torchvision import CHANNELS, RECORDING, SIZES, seeded_image, seeded_tensor
 
@@ -110,7 +111,7 @@ def test_tf1_checkpoints(tmp_path, caplog):
     tensors = {
         name: seeded_tensor(name, tuple(weight.shape))
         for key, conv in encoder.convs.items()
-        for name, weight in zip(tf1.tensor_names(key), conv.weights, strict=True)
+        for name, weight in zip(original_names(key), conv.weights, strict=True)
     }
     old_names = [name.replace("/", "/BatchNorm/") if name.startswith("bn") else name for name in tensors]
     values = [*tensors.values(), np.zeros(3)]

@@ -12,8 +12,8 @@ from kd_incremental import evaluate, train
 from kd_incremental.core.errors import InputError
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import whole_images
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.settings.completion import make_config
-from kd_incremental.settings.config import DataConfig
 from kd_incremental.training.plan import make_plan
 from tests.helpers import PALETTE, block_mask, metrics_of, quick_flags, write_msrc, write_voc
 

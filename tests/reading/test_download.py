@@ -15,7 +15,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import file_digest
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.reading import download, transfer
-from kd_incremental.settings.config import DataConfig
+from kd_incremental.reading.data_config import DataConfig
 from tests.helpers import write_folder, write_msrc, write_voc
 
 CHUNK = 1 << 16

@@ -1,1 +1,1 @@
-"""Methods that are not the paper's. Each names its source."""
+"""Later work: methods that are not the paper's. Each names its source."""

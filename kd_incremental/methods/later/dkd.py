@@ -12,17 +12,17 @@ import numpy as np
 
 from kd_incremental.core.lazy import tf
 from kd_incremental.distillation.loss import Features, Loss
-from kd_incremental.methods.base import Method, Setting
-from kd_incremental.methods.later.parts import (
+from kd_incremental.methods.algorithm import Algorithm, Setting
+from kd_incremental.methods.context import StepContext
+from kd_incremental.methods.later.shared import (
     CLASSIFIER,
     NewClassSigmoids,
-    all_positive,
     binary_cross_entropy,
     check_sigmoid_step,
     classify,
     resize,
+    two_positive,
 )
-from kd_incremental.methods.lesson import Lesson
 
 
 class Auxiliary(Loss):
@@ -43,7 +43,7 @@ class OldSigmoids(Loss):
 
 
 class Evidence(Loss):
-    """The same for the part of each small logit that comes from the weights of one sign."""
+    """Distils the part of each old class's logit that comes from the weights of one sign."""
 
     def __init__(self, sign: int, *, weight: float, name: str) -> None:
         super().__init__(CLASSIFIER, weight=weight, name=name)
@@ -58,7 +58,7 @@ class Evidence(Loss):
         return binary_cross_entropy(ours, tf.sigmoid(theirs))
 
 
-class Dkd(Method):
+class Dkd(Algorithm):
     name = "dkd"
     weight = 5.0
     settings = (
@@ -66,7 +66,7 @@ class Dkd(Method):
             "dkd_gamma",
             (2.0, 1.0),
             "dkd: the weight of a positive pixel in step 0, and later. Default: 2,1.",
-            valid=all_positive,
+            valid=two_positive,
             demand="be two positive numbers",
         ),
     )
@@ -76,13 +76,13 @@ class Dkd(Method):
     encoder_momentum = 0.99
     needs_background = stands_alone = acts_in_first_step = freezes_norms = decays_only_new_classifier = True
 
-    def check(self, lesson: Lesson) -> None:
-        check_sigmoid_step(lesson, self)
+    def check(self, context: StepContext) -> None:
+        check_sigmoid_step(context, self)
 
-    def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
-        old, gamma = max(len(lesson.step.old), 1), lesson.settings["dkd_gamma"][lesson.teacher is not None]
+    def losses_for(self, context: StepContext, weight: float) -> list[Loss]:
+        old, gamma = max(len(context.step.old), 1), context.settings["dkd_gamma"][context.teacher is not None]
         losses = [NewClassSigmoids(old, gamma), Auxiliary(CLASSIFIER, name="aux")]
-        if lesson.teacher is None:
+        if context.teacher is None:
             return losses
         signed = Evidence(1, weight=weight, name="pos"), Evidence(-1, weight=weight, name="neg")
         return [*losses, OldSigmoids(CLASSIFIER, weight=weight, name="kd"), *signed]

@@ -9,7 +9,7 @@ import numpy as np
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.lazy import tf
 from kd_incremental.distillation.loss import Features, Loss, cross_entropy_over_all
-from kd_incremental.methods.base import Method, Settings
+from kd_incremental.methods.algorithm import Algorithm, Settings
 from kd_incremental.models.head import start_from_background
 
 
@@ -45,7 +45,7 @@ class MiBLoss(Loss):
         return unbiased_cross_entropy(student["logits"], labels, teacher["logits"].shape[-1], student.get("weights"))
 
 
-class MiB(Method):
+class MiB(Algorithm):
     name = "mib"
     weight = 10.0
     requires = MappingProxyType({"head": "grow"})

@@ -15,13 +15,9 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.lazy import tf
 from kd_incremental.core.model_spec import STAGES
 from kd_incremental.distillation.loss import Features, Loss, Supervision, cross_entropy_over_all
-from kd_incremental.methods.base import Method, Setting
-from kd_incremental.methods.later.parts import (
-    all_positive,
-    norm,
-    resize,
-)
-from kd_incremental.methods.lesson import Lesson
+from kd_incremental.methods.algorithm import Algorithm, Setting
+from kd_incremental.methods.context import StepContext
+from kd_incremental.methods.later.shared import norm, resize, two_positive
 from kd_incremental.models.head import start_from_background
 
 BINS = 100
@@ -37,20 +33,23 @@ def uncertainty(small_logits: tf.Tensor, labels: tf.Tensor, classes: int) -> tup
     return tf.argmax(probabilities, -1, tf.int32), tf.math.divide_no_nan(entropy, scale)
 
 
-def histogram(lesson: Lesson) -> np.ndarray:
+def histogram(context: StepContext) -> np.ndarray:
     """[old classes, bins]: the uncertainties of the pixels labelled background, over one epoch."""
-    assert lesson.teacher is not None
-    old = len(lesson.step.old)
+    assert context.teacher is not None
+    old = len(context.step.old)
     counts = np.zeros(old * BINS, np.int64)
-    for logits, labels in lesson.epoch(lesson.teacher, "small_logits"):
-        guessed, doubt = uncertainty(logits[..., :old], labels, len(lesson.step.seen))
+    for logits, labels in context.epoch(context.teacher, "small_logits"):
+        guessed, doubt = uncertainty(logits[..., :old], labels, len(context.step.seen))
         bins = guessed * BINS + tf.clip_by_value(tf.cast(doubt * BINS, tf.int32), 0, BINS - 1)
         counts += np.bincount(np.asarray(bins)[np.asarray(labels) == 0], minlength=len(counts))
-    return lesson.total(counts).reshape(old, BINS)
+    return context.total(counts).reshape(old, BINS)
 
 
 def thresholds(counts: np.ndarray) -> np.ndarray:
-    """Meant as each row's median. The program adds up the bins' numbers in place of their counts, and so do we."""
+    """Each class's limit of uncertainty, meant as its median.
+
+    The program adds up the bins' numbers in place of their counts, and so do we.
+    """
     places = np.arange(BINS)
     below, result = places * (places - 1) / 2, np.full(len(counts), LEAST_THRESHOLD)
     for number in np.flatnonzero(counts.sum(axis=1)):
@@ -106,14 +105,14 @@ class LocalPod(Loss):
         return growth * tf.add_n([w * d for w, d in zip(self.weights, distances, strict=True)]) / len(_MAPS)
 
 
-class Plop(Method):
+class Plop(Algorithm):
     name = "plop"
     settings = (
         Setting(
             "pod_weights",
             (0.01, 0.0005),
             "plop: the weights of the features and of the logits. Default: 0.01,0.0005.",
-            valid=all_positive,
+            valid=two_positive,
             demand="be two positive numbers",
         ),
     )
@@ -122,17 +121,17 @@ class Plop(Method):
     encoder_momentum = 0.9
     needs_background = stands_alone = True
 
-    def check(self, lesson: Lesson) -> None:
-        crop, stride = lesson.settings["crop_size"], lesson.settings["output_stride"]
+    def check(self, context: StepContext) -> None:
+        crop, stride = context.settings["crop_size"], context.settings["output_stride"]
         if crop <= 3 * stride:
             raise InputError(
                 f"--loss=plop cuts each map into 4x4 tiles, so --crop_size={crop} must be above {3 * stride}."
             )
 
-    def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
-        if lesson.teacher is None:
+    def losses_for(self, context: StepContext, weight: float) -> list[Loss]:
+        if context.teacher is None:
             return []
-        return [PseudoLabels(thresholds(histogram(lesson))), LocalPod(lesson.settings["pod_weights"], weight=weight)]
+        return [PseudoLabels(thresholds(histogram(context))), LocalPod(context.settings["pod_weights"], weight=weight)]
 
     def start_new_classes(self, kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
         start_from_background(kernel, bias, old)

@@ -1,7 +1,7 @@
 """STAR (Chen et al., NeurIPS 2023), as its authors' program computes it.
 
-Each class has its own sigmoid, and channel 0 is unused. Each step hands on a few statistics of its classes' features.
-Later steps draw features from those, and show them to the new classifiers as negatives.
+Each class has its own sigmoid, and channel 0 is unused. Each step saves a few statistics of its classes' features.
+The next steps draw features from those, and show them to the new classifiers as negatives.
 """
 
 from __future__ import annotations
@@ -18,16 +18,9 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.lazy import tf
 from kd_incremental.devices.replicas import replica_count, replica_mean
 from kd_incremental.distillation.loss import Features, Loss
-from kd_incremental.methods.base import Method, Setting
-from kd_incremental.methods.later.parts import (
-    CLASSIFIER,
-    NewClassSigmoids,
-    check_sigmoid_step,
-    classify,
-    norm,
-    resize,
-)
-from kd_incremental.methods.lesson import Lesson
+from kd_incremental.methods.algorithm import Algorithm, Setting
+from kd_incremental.methods.context import StepContext
+from kd_incremental.methods.later.shared import CLASSIFIER, NewClassSigmoids, check_sigmoid_step, classify, norm, resize
 
 APART_WEIGHT = 0.05
 # The memory: "counts" has an entry for every class, and these have one for each object class.
@@ -72,7 +65,7 @@ class Replay:
     rho: float
     """How often the background's cells count again."""
     counts: np.ndarray
-    """The old classes' counts to hand on."""
+    """The old classes' counts, to save for the next step."""
 
     @classmethod
     def plan(cls, memory: Arrays, found: np.ndarray, new: int, batches: int, overlapped: bool) -> Replay:
@@ -81,9 +74,9 @@ class Replay:
         earlier = counts[0] * (1 - 0.01 * new) if overlapped else counts[0]
         repeats = np.maximum((counts - found * overlapped)[1:] // batches, 0).astype(np.int64)
         rho = max(earlier / found[0] - 0.5 * overlapped, 0) if found[0] else 0
-        handed = counts + found * (not overlapped)
-        handed[0] = earlier + found[0] / (1 + overlapped)
-        return cls(memory, repeats, float(rho), handed)
+        kept = counts.copy() if overlapped else counts + found
+        kept[0] = earlier + found[0] / (1 + overlapped)
+        return cls(memory, repeats, float(rho), kept)
 
     def draw(self, seed: tf.Tensor) -> tf.Tensor:
         rows = np.repeat(np.arange(len(self.repeats)), self.repeats)
@@ -141,32 +134,32 @@ class Apart(Loss):
         return tf.reduce_mean(tf.math.divide_no_nan(1.0, nearest))
 
 
-def _cells(lesson: Lesson) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+def _cells(context: StepContext) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     """The student's features and the labels of each batch's cells, as rows."""
-    for decoded, labels in lesson.epoch(lesson.student, "decoded"):
-        cells = at_cells(labels, lesson.settings["output_stride"])
+    for decoded, labels in context.epoch(context.student, "decoded"):
+        cells = at_cells(labels, context.settings["output_stride"])
         yield np.reshape(decoded, (-1, decoded.shape[-1])).astype(np.float64), np.ravel(cells)
 
 
-def teacher_counts(lesson: Lesson) -> np.ndarray:
-    """T."""
-    assert lesson.teacher is not None
-    counts, stride = np.zeros(len(lesson.step.old), np.int64), lesson.settings["output_stride"]
-    for logits, labels in lesson.epoch(lesson.teacher, "small_logits"):
+def teacher_counts(context: StepContext) -> np.ndarray:
+    """T: how many of the step's background cells the teacher gives to each old class."""
+    assert context.teacher is not None
+    counts, stride = np.zeros(len(context.step.old), np.int64), context.settings["output_stride"]
+    for logits, labels in context.epoch(context.teacher, "small_logits"):
         said = at_cells(opinion(logits, labels), stride)[at_cells(labels, stride) == 0]
         counts += np.bincount(said, minlength=len(counts))
-    return lesson.total(counts)
+    return context.total(counts)
 
 
-def describe_new_classes(lesson: Lesson, old_prototypes: np.ndarray | None) -> tuple[np.ndarray, Arrays]:
+def describe_new_classes(context: StepContext, old_prototypes: np.ndarray | None) -> tuple[np.ndarray, Arrays]:
     """A, the cells of each class; and the new classes' part of the memory. A class without a cell gets zeros."""
-    classes, first = len(lesson.step.seen), max(len(lesson.step.old), 1)
+    classes, first = len(context.step.seen), max(len(context.step.old), 1)
     total = 0
-    for decoded, labels in _cells(lesson):
+    for decoded, labels in _cells(context):
         lengths = np.linalg.norm(decoded, axis=1, keepdims=True)
         units = decoded / np.maximum(lengths, 1e-12)
         total += (np.arange(classes)[:, None] == labels) @ np.hstack([lengths**0, lengths, lengths**2, units, units**2])
-    sums = lesson.total(np.asarray(total))
+    sums = context.total(np.asarray(total))
     count, length, square = sums[first:, :3].T
     directions, squares = np.split(sums[first:, 3:] / np.maximum(count, 1)[:, None], 2, axis=1)
     prototypes = directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-12)
@@ -181,7 +174,7 @@ def describe_new_classes(lesson: Lesson, old_prototypes: np.ndarray | None) -> t
     }
 
 
-class Star(Method):
+class Star(Algorithm):
     name = "star"
     weight = 5.0
     settings = (
@@ -200,44 +193,44 @@ class Star(Method):
     encoder_momentum = 0.99
     needs_background = stands_alone = acts_in_first_step = freezes_norms = True
 
-    def check(self, lesson: Lesson) -> None:
-        check_sigmoid_step(lesson, self)
-        if lesson.teacher:
-            self._memory(lesson)
+    def check(self, context: StepContext) -> None:
+        check_sigmoid_step(context, self)
+        if context.teacher:
+            self._memory(context)
 
-    def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
-        gamma, stride = lesson.settings["star_gamma"], lesson.settings["output_stride"]
-        if lesson.teacher is None:
+    def losses_for(self, context: StepContext, weight: float) -> list[Loss]:
+        gamma, stride = context.settings["star_gamma"], context.settings["output_stride"]
+        if context.teacher is None:
             return [NewClassSigmoids(1, gamma)]
-        replay = self.replay(lesson)
+        replay = self.replay(context)
         return [
-            Balanced(gamma, replay, stride, lesson.seed),
+            Balanced(gamma, replay, stride, context.seed),
             Keep(stride, weight=weight),
             Apart(replay.memory["prototypes"]),
         ]
 
-    def replay(self, lesson: Lesson) -> Replay:
-        overlapped = lesson.settings["protocol"] == "overlapped"
+    def replay(self, context: StepContext) -> Replay:
+        overlapped = context.settings["protocol"] == "overlapped"
         return Replay.plan(
-            self._memory(lesson), teacher_counts(lesson), len(lesson.step.new), lesson.epoch_length, overlapped
+            self._memory(context), teacher_counts(context), len(context.step.new), context.epoch_length, overlapped
         )
 
-    def conclude(self, lesson: Lesson) -> Arrays:
-        replay = self.replay(lesson) if lesson.teacher else None
-        counts, memory = describe_new_classes(lesson, replay.memory["prototypes"] if replay else None)
+    def finish_step(self, context: StepContext) -> Arrays:
+        replay = self.replay(context) if context.teacher else None
+        counts, memory = describe_new_classes(context, replay.memory["prototypes"] if replay else None)
         if replay:
             counts[: len(replay.counts)] = replay.counts
             memory = {name: np.concatenate([replay.memory[name], value]) for name, value in memory.items()}
-        return {**memory, "counts": counts, "features": np.array(lesson.student.frozen_digest())}
+        return {**memory, "counts": counts, "features": np.array(context.student.frozen_digest())}
 
-    def _memory(self, lesson: Lesson) -> Arrays:
-        file, memory = lesson.received(self.name)
+    def _memory(self, context: StepContext) -> Arrays:
+        file, memory = context.teacher_state(self.name)
         if memory is None:
             raise InputError(f"There is no memory at {file}. --loss=star goes on only from a step that it trained.")
-        assert lesson.teacher is not None
-        if "features" in memory and memory["features"].tolist() != lesson.teacher.frozen_digest():
+        assert context.teacher is not None
+        if "features" in memory and memory["features"].tolist() != context.teacher.frozen_digest():
             raise InputError(f"{file} is the memory of another model. Keep each step's files together.")
-        old, width = len(lesson.step.old), lesson.teacher.linear_width - 1
+        old, width = len(context.step.old), context.teacher.linear_width - 1
         shapes = zip(("counts", *_OF_OBJECTS), [(old,), *[(old - 1, width)] * 2, *[(old - 1,)] * 2], strict=True)
         for name, shape in shapes:
             value = memory.get(name, np.zeros(0, int))

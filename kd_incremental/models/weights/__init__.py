@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.paper import COCO_CHECKPOINT, TORCHVISION_RESNET101
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.weights import hub, keras_applications, tf1, torchvision
 from kd_incremental.models.weights.pretrained import Pretrained
 
@@ -17,14 +18,14 @@ _RESNET101_ON_THE_HUB = "hf://timm/resnet101.tv_in1k"
 
 def read_pretrained(source: str, backbone: str) -> Pretrained:
     """Reads what `--pretrained` names: a file, `hf://OWNER/NAME`, or `imagenet`."""
-    if backbone == "tiny":
-        raise InputError(f"--backbone=tiny has no pretrained weights, but --pretrained={source}. Use none.")
+    if not ENCODERS[backbone].load_class().formats:
+        raise InputError(f"--backbone={backbone} has no pretrained weights, but --pretrained={source}. Use none.")
     if source == "imagenet":
         return keras_applications.fetch(backbone)
     path = Path(source)
     if re.search(r"voc|pascal|^deeplab_resnet\.ckpt", path.name.lower()):
         log.warning(
-            "By its name, %s was trained on VOC. It has then seen the later classes and the test images, so "
+            "By its name, %s was trained on VOC. It has then seen the future classes and the test images, so "
             "results on VOC are too good. The paper starts from deeplab_resnet_init.ckpt.",
             path,
         )
@@ -34,7 +35,7 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
         log.info("There is no %s, so the same weights come from %s.", path, _RESNET101_ON_THE_HUB, extra={"once": True})
         return hub.read(_RESNET101_ON_THE_HUB, backbone, by_hand=f"save it as {path}")
     if prefix := tf1.v2_prefix(path):
-        return tf1.read_encoder(prefix, backbone)
+        return tf1.encoder_of(tf1.read_tensors(prefix), prefix, backbone)
     if not path.is_file():
         raise InputError(_missing(path))
     with path.open("rb") as file:
@@ -43,7 +44,7 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
         return keras_applications.read(path, backbone)
     if start[8:] == b"{":
         return torchvision.read(path, backbone)
-    return tf1.read_encoder(path, backbone)
+    return tf1.encoder_of(tf1.read_tensors(path), path, backbone)
 
 
 def _missing(path: Path) -> str:

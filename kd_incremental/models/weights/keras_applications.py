@@ -13,13 +13,12 @@ import h5py
 import keras
 
 from kd_incremental.core.errors import InputError, listing
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.weights.pretrained import Pretrained
-
-_MODELS = {"resnet50": "ResNet50", "resnet101": "ResNet101", "mobilenet_v2": "MobileNetV2"}
 
 
 def _build(backbone: str, weights: str | None = None, include_top: bool = False) -> keras.Model:
-    factory = getattr(keras.applications, _MODELS[backbone])
+    factory = getattr(keras.applications, str(ENCODERS[backbone].imagenet))
     return factory(weights=weights, include_top=include_top, input_shape=(224, 224, 3))
 
 
@@ -50,9 +49,8 @@ def read(path: Path, backbone: str) -> Pretrained:
         except (KeyError, OSError, ValueError) as error:
             missing = [f"{layer.name}: missing" for layer in model.layers if layer.weights and layer.name not in layers]
             detail = listing(missing, 20) if layers and missing else f"\n{str(error)[:1500]}"
-            raise InputError(
-                f"{path} does not fit keras.applications.{_MODELS[backbone]}. Check --backbone and the file:{detail}"
-            ) from error
+            name = f"keras.applications.{ENCODERS[backbone].imagenet}"
+            raise InputError(f"{path} does not fit {name}. Check --backbone and the file:{detail}") from error
     return _collect(model, str(path), backbone)
 
 
@@ -79,29 +77,7 @@ def _collect(model: keras.Model, origin: str, backbone: str) -> Pretrained:
         if not isinstance(layer, keras.layers.Dense)
         for weight in layer.weights
     }
-    if backbone == "mobilenet_v2":
-        return Pretrained(origin, "keras_mobilenet", tensors, _mobilenet)
     # A bias before a batch norm with stored statistics is a shift of the stored mean.
     for name in [name for name in tensors if name.endswith("_conv/bias")]:
         tensors[name.replace("_conv/bias", "_bn/moving_mean")] -= tensors.pop(name)
-    return Pretrained(origin, "keras_resnet", tensors, _resnet)
-
-
-def _tensors(conv: str, norm: str) -> list[str]:
-    return [f"{conv}/kernel", *(f"{norm}/{kind}" for kind in ("gamma", "beta", "moving_mean", "moving_variance"))]
-
-
-def _resnet(key: str) -> list[str]:
-    place = "conv1"
-    if key != "stem":
-        stage, unit, part = key.split("_")
-        place = f"conv{stage}_block{int(unit) + 1}_{('shortcut', 'a', 'b', 'c').index(part)}"
-    return _tensors(f"{place}_conv", f"{place}_bn")
-
-
-def _mobilenet(key: str) -> list[str]:
-    if key in ("stem", "top"):
-        return _tensors("Conv1", "bn_Conv1") if key == "stem" else _tensors("Conv_1", "Conv_1_bn")
-    unit, part = key.split("_")
-    place = f"expanded_conv_{part}" if unit == "0" else f"block_{unit}_{part}"
-    return _tensors(place, f"{place}_BN")
+    return Pretrained.of(origin, "keras", backbone, tensors)

@@ -1,23 +1,34 @@
 """What every reader returns, and loading it into an encoder."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from kd_incremental.core.errors import InputError, listing
-from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.models.encoders.encoder import Encoder, WeightsFormat
 
 
 @dataclass(frozen=True)
 class Pretrained:
     origin: str
-    style: str
+    format: WeightsFormat
     tensors: dict[str, np.ndarray]
     """The file's encoder tensors under its own names, with kernels in TensorFlow's layout."""
-    names: Callable[[str], list[str]]
-    """For a convolution of ours, the file's names of kernel, gamma, beta, mean and variance."""
+
+    @classmethod
+    def of(cls, origin: object, reader: str, backbone: str, tensors: dict[str, np.ndarray]) -> "Pretrained":
+        formats = ENCODERS[backbone].load_class().formats
+        if reader not in formats:
+            raise InputError(
+                f"{origin} holds {reader} weights, and --backbone={backbone} reads {' and '.join(formats)}."
+            )
+        return cls(str(origin), formats[reader], tensors)
+
+    @property
+    def style(self) -> str:
+        return self.format.style
 
     @property
     def digest(self) -> str:
@@ -31,7 +42,7 @@ class Pretrained:
         variables = {
             name: variable
             for key, conv in encoder.convs.items()
-            for name, variable in zip(self.names(key), conv.weights, strict=True)
+            for name, variable in zip(self.format.names(key), conv.weights, strict=True)
         }
         faults = [tensor_fault(self.tensors, name, tuple(variable.shape)) for name, variable in variables.items()]
         faults += [f"{name}: has no place in this backbone" for name in self.tensors if name not in variables]

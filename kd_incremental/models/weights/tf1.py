@@ -6,12 +6,10 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.core.errors import InputError, listing
-from kd_incremental.models.deeplab import DeepLab
-from kd_incremental.models.weights.pretrained import Pretrained, tensor_fault
+from kd_incremental.core.errors import InputError
+from kd_incremental.models.weights.pretrained import Pretrained
 
-_NORM = ("gamma", "beta", "moving_mean", "moving_variance")
-_ENCODER_TENSOR = re.compile(rf"(conv1|bn_conv1|(res|bn)\d\w+)/(weights|{'|'.join(_NORM)})")
+_ENCODER_TENSOR = re.compile(r"(conv1|bn_conv1|(res|bn)\d\w+)/(weights|gamma|beta|moving_mean|moving_variance)")
 
 
 def v2_prefix(path: Path) -> Path | None:
@@ -34,39 +32,6 @@ def read_tensors(path: Path) -> dict[str, np.ndarray]:
         ) from error
 
 
-def read_encoder(path: Path, backbone: str) -> Pretrained:
-    tensors = read_tensors(path)
-    if backbone != "resnet101":
-        raise InputError(f"{path} is a TensorFlow checkpoint, which is read for resnet101 only, not {backbone}.")
-    return _encoder(tensors, str(path))
-
-
-def load_deeplab(model: DeepLab, tensors: dict[str, np.ndarray], origin: str) -> None:
-    """Fills a whole model, decoder included."""
-    names = [[f"fc1_voc12_c{branch}/{kind}" for branch in range(4)] for kind in ("weights", "biases")]
-    faults = [
-        fault
-        for group, variable in zip(names, model.aspp.weights, strict=True)
-        for name in group
-        if (fault := tensor_fault(tensors, name, tuple(variable.shape[1:])))
-    ]
-    if faults:
-        raise InputError(f"{origin} does not hold DeepLab-v2's decoder:{listing(faults)}")
-    _encoder(tensors, origin).load_into(model.encoder)
-    model.aspp.set_weights([np.stack([tensors[name] for name in group]) for group in names])
-
-
-def _encoder(tensors: dict[str, np.ndarray], origin: str) -> Pretrained:
+def encoder_of(tensors: dict[str, np.ndarray], origin: object, backbone: str) -> Pretrained:
     wanted = {name: value for name, value in tensors.items() if _ENCODER_TENSOR.fullmatch(name)}
-    return Pretrained(origin, "original", wanted, tensor_names)
-
-
-def tensor_names(key: str) -> list[str]:
-    if key == "stem":
-        conv, norm = "conv1", "bn_conv1"
-    else:
-        stage, unit, part = key.split("_")
-        letter = f"b{unit}" if stage in "34" and unit != "0" else "abc"[int(unit)]
-        place = f"{stage}{letter}_branch{'1' if part == 'shortcut' else '2' + part}"
-        conv, norm = f"res{place}", f"bn{place}"
-    return [f"{conv}/weights", *(f"{norm}/{kind}" for kind in _NORM)]
+    return Pretrained.of(origin, "tf1", backbone, wanted)

@@ -1,6 +1,7 @@
-"""One module for each data set. Each has `source(roots, config)`, and `CLASSES` or `classes(roots, config)`.
+"""One module for each data set, and the list of them.
 
-`roots` are the folders in which the user's files may be. None of this imports TensorFlow up front.
+Each has `source(roots, config)`, and `CLASSES` or `classes(roots, config)`. `roots` are the folders in which the
+user's files may be. None of this imports TensorFlow up front.
 """
 
 import importlib
@@ -12,8 +13,18 @@ from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading import download
 from kd_incremental.reading.archives import unzipped
+from kd_incremental.reading.data_config import FOLDER_FLAGS, DataConfig
 from kd_incremental.reading.samples import Source
-from kd_incremental.settings.config import DEFAULTS, EXPORT_FLAGS, DataConfig
+
+# For each value of `--dataset`: its module, and its default scenario.
+DATASETS = {
+    "shapes": ("shapes", "4-2"),
+    "voc": ("voc", "19-1"),
+    "msrc": ("msrc", "19-1"),
+    "folder": ("user_data", "joint"),
+    "ade20k": ("ade20k", "100-50"),
+    "cityscapes": ("cityscapes", "13-5"),
+}
 
 
 def list_classes(config: DataConfig) -> tuple[Class, ...]:
@@ -23,7 +34,7 @@ def list_classes(config: DataConfig) -> tuple[Class, ...]:
 
 
 def paper_frequency_order(config: DataConfig) -> Sequence[str]:
-    """Empty for a data set that the paper does not use; there the pixels are counted."""
+    """The classes in the order of the paper's frequency tables. Empty for a data set that it does not use."""
     return getattr(_module(config), "BY_FREQUENCY", ())
 
 
@@ -32,13 +43,13 @@ def find_source(config: DataConfig) -> Source:
 
 
 def _module(config: DataConfig) -> ModuleType:
-    return importlib.import_module(f"{__name__}.{config.dataset}")
+    module, _ = DATASETS[config.dataset]
+    return importlib.import_module(f"{__name__}.{module}")
 
 
 def _roots(config: DataConfig) -> list[Path]:
-    if config.dataset != "folder" and (
-        given := [name for name in EXPORT_FLAGS if getattr(config, name) != DEFAULTS[name]]
-    ):
+    given = [name for name in FOLDER_FLAGS if getattr(config, name) != getattr(DataConfig, name)]
+    if given and config.dataset != "folder":
         raise InputError(f"--{given[0]} is for --dataset=folder, and --dataset={config.dataset} has its own layout.")
     if config.dataset == "shapes":
         if config.data_dir:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from kd_incremental.core.classes import Class, name_key, numbered
 from kd_incremental.core.errors import InputError
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Source, pair_up, require
 from kd_incremental.reading.text import read_lines
-from kd_incremental.settings.config import DataConfig
 
 _INFO = "objectInfo150.txt"
 
@@ -19,7 +19,7 @@ def _root(roots: Sequence[Path]) -> Path:
 
 
 def classes(roots: Sequence[Path], config: DataConfig) -> tuple[Class, ...]:
-    """Each class goes by its first synonym, since flags separate names by commas."""
+    """The classes, each named by its first synonym, since flags separate names by commas."""
     path = _root(roots) / _INFO
     rows = [line.split("\t") for _, line in read_lines(path) if line[0].isdigit()]
     if [row[0].strip() for row in rows] != [str(value) for value in range(1, 151)] or min(map(len, rows)) < 2:

@@ -16,10 +16,10 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import read_json, short_digest, stamp, write_json
 from kd_incremental.core.lazy import tf
 from kd_incremental.reading.cache_folders import CacheFolder
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Decoded, Generated, Source, require
 from kd_incremental.reading.tfds_setup import preparing
-from kd_incremental.settings.config import DataConfig
 
 # Name, label id and colour of each training class, from cityscapesScripts. Other label ids are void.
 _LABELS = (

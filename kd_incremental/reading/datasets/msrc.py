@@ -5,10 +5,10 @@ from pathlib import Path
 
 from kd_incremental.core.classes import VOID, Class, Color, names_of
 from kd_incremental.core.errors import InputError
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.lists import read_ids
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.samples import Source, pair_up, require
-from kd_incremental.settings.config import DataConfig
 
 # In the paper's order, which is by frequency.
 _COLORS = {

@@ -13,9 +13,9 @@ import numpy as np
 from PIL import Image
 
 from kd_incremental.core.classes import VOID, numbered
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import encode_png
 from kd_incremental.reading.samples import Decoded, Generated, Source, color_rules
-from kd_incremental.settings.config import DataConfig
 
 SIZE = 65
 _COUNTS = (840, 210)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kd_incremental.core.classes import numbered
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.lists import read_ids
 from kd_incremental.reading.samples import Pair, Source, color_rules, find, pair_up, require
-from kd_incremental.settings.config import DataConfig
 
 CLASSES = numbered(
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse motorbike person "
@@ -47,11 +47,7 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
         f"{len(by_id)} images where the paper has 10582, so results will be lower."
     )
     return Source(
-        CLASSES,
-        [by_id[name] for name in sorted(by_id)],
-        val,
-        color_rules(CLASSES),
-        warnings=[] if extra else [alone],
+        CLASSES, [by_id[name] for name in sorted(by_id)], val, color_rules(CLASSES), warnings=[] if extra else [alone]
     )
 
 

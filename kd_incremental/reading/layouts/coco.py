@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
 from kd_incremental.reading.cache_folders import remembered
-from kd_incremental.reading.layouts.export import Export, class_table, few, no_outlines, table_of
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents, class_table, no_outlines, table_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import (
     MALFORMED,
@@ -23,7 +24,6 @@ from kd_incremental.reading.outlines import (
 )
 from kd_incremental.reading.run_lengths import checked_code
 from kd_incremental.reading.text import mentions, read_object, tidy
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "COCO JSON"
 _OTHER_TASKS = ("captions", "person_keypoints", "panoptic", "image_info")
@@ -40,7 +40,7 @@ def _files(tree: Tree) -> list[Path]:
 
 
 def _is_coco(file: Path) -> bool:
-    """Only the ends are read, and in a large file any of the three lists may begin between them."""
+    """Whether a JSON file looks like COCO's. Only its two ends are read, so one of its three lists is enough."""
     if mentions(file, "images"):
         return mentions(file, "annotations", "categories", "file_name")
     return mentions(file, "annotations", "categories") and mentions(file, "category_id")
@@ -50,16 +50,17 @@ def fits(tree: Tree) -> bool:
     return bool(_files(tree))
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     files = {file: _File(file) for file in _files(tree)}
     indexes = remembered(config, "coco", list(files), lambda: [file.index() for file in files.values()])
     boxes, names = config.boxes.replace("auto", "void"), [name for index in indexes for name in index["used"]]
     if boxes != "fill" and not any(index["outlines"] for index in indexes):
         raise no_outlines(few(files))
     listed = [name for index in indexes for name in index["names"] if name in names]
-    export = Export(class_table(tree, config) if config.class_list else table_of(listed, next(iter(files))), drawn=True)
+    table = class_table(tree, config) if config.class_list else table_of(listed, next(iter(files)))
+    contents = Contents(table, drawn=True)
     if unused := dict.fromkeys(name for index in indexes for name in index["names"] if name not in names):
-        export.warnings.append(f"Leaving out the categories that nothing is labelled with: {few(unused)}.")
+        contents.warnings.append(f"Leaving out the categories that nothing is labelled with: {few(unused)}.")
     entries = [
         _Entry(path, key, written, labels, tuple(tree.images_named(written, path)))
         for path, index in zip(files, indexes, strict=True)
@@ -68,15 +69,15 @@ def read(tree: Tree, config: DataConfig) -> Export:
     ]
     missing = [entry.written for entry in entries if not entry.found]
     if 0 < len(missing) < len(entries):
-        export.warnings.append(f"Skipping {few(missing)}: they are listed, but the export has no such images.")
+        contents.warnings.append(f"Skipping {few(missing)}: they are listed, but the export has no such images.")
         entries = [entry for entry in entries if entry.found]
     if repeated := [name for index in indexes for name in index["repeated"]]:
-        export.warnings.append(f"{few(repeated)}: each is listed several times in one file, and gets all its shapes.")
+        contents.warnings.append(f"{few(repeated)}: each is listed several times in one file, and gets all its shapes.")
     for split, (path, key, written, _, found) in _once_each(tree, entries):
         name = "/".join(tree.parts(found[0].with_suffix(""))) if found else written
         image, shapes = functools.partial(_only, found, written), functools.partial(files[path].shapes, key)
-        export.add(split, [Outlined(name, [path, *found], image, shapes, boxes)])
-    return export
+        contents.add(split, [Outlined(name, [path, *found], image, shapes, boxes)])
+    return contents
 
 
 class _Entry(NamedTuple):
@@ -89,7 +90,7 @@ class _Entry(NamedTuple):
 
 
 def _once_each(tree: Tree, entries: list[_Entry]) -> list[tuple[str | None, _Entry]]:
-    """People keep the file that they split, or a sample of it, beside the parts."""
+    """Keeps each image once. People leave the file that they split, or a sample of it, beside the parts."""
     splits = {file: tree.split_of(file) for file in {entry.file for entry in entries}}
     placed = {entry.found for entry in entries if splits[entry.file]}
     kept: dict[object, tuple[str | None, _Entry]] = {}
@@ -111,7 +112,7 @@ def _only(found: Sequence[Path], written: str) -> Path:
 
 
 class _File:
-    """Parsed on first need, since a large one takes long and a prepared cache does without it."""
+    """A COCO file, parsed on first need: a large one takes long, and a prepared cache does without it."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
@@ -176,9 +177,8 @@ def _shape(name: str, item: dict[str, Any], size: Size) -> Shape:
     outline, kind = item.get("segmentation"), "crowd" if item.get("iscrowd") in (1, "1") else "outline"
     if isinstance(outline, dict):
         # CVAT, whose annotations have `attributes`, sets iscrowd on every brush mask.
-        return coded_shape(
-            name, checked_code(outline, size), "brush" if kind == "crowd" and "attributes" in item else kind
-        )
+        is_brush = kind == "crowd" and "attributes" in item
+        return coded_shape(name, checked_code(outline, size), "brush" if is_brush else kind)
     if outline and not isinstance(outline[0], list):
         outline = [outline]
     if outline and any(outline):

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
 from kd_incremental.reading.cache_folders import remembered
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import IMAGE_SUFFIXES, Embedded, read_image
-from kd_incremental.reading.layouts.export import Export, class_table, few, table_of
+from kd_incremental.reading.layouts.contents import Contents, class_table, table_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import MALFORMED, Outlined, Shape, Size, points_of
 from kd_incremental.reading.text import mentions, read_object, tidy
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "labelme JSON"
 # What labelme gives shapes that have no area.
@@ -27,11 +27,11 @@ def fits(tree: Tree) -> bool:
     return any(mentions(file, "shapes") for file in tree.files(".json")[:50])
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     files = tree.files(".json")
     indexes = remembered(config, "labelme", files, lambda: [*map(_index, files)])
     names = sorted({name for index in indexes if index for name in index["names"]})
-    export, used = Export(class_table(tree, config) or table_of(names, tree.root), drawn=True), set()
+    contents, used = Contents(class_table(tree, config) or table_of(names, tree.root), drawn=True), set()
     for file, index in zip(files, indexes, strict=True):
         if index is None:
             continue
@@ -41,14 +41,14 @@ def read(tree: Tree, config: DataConfig) -> Export:
         image = beside.absolute if beside else functools.partial(_embedded_or, found, file)
         name, boxes = "/".join(tree.parts(file.with_suffix(""))), config.boxes.replace("auto", "fill")
         sample = Outlined(name, [file, *found], image, functools.partial(_shapes, file), boxes)
-        export.add(tree.split_of(file.parent), [sample])
+        contents.add(tree.split_of(file.parent), [sample])
     if skipped := [image.name for image in tree.files(*IMAGE_SUFFIXES) if image not in used]:
-        export.warnings.append(f"Skipping {few(skipped)}: they have no JSON file, and so count as not yet labelled.")
-    return export
+        contents.warnings.append(f"Skipping {few(skipped)}: they have no JSON file, and so count as not yet labelled.")
+    return contents
 
 
 def _images(tree: Tree, file: Path, written: str) -> list[Path]:
-    """imagePath goes stale when files are renamed, so it counts for less than the file's own name and folder."""
+    """The images that a JSON file may belong to. Its own name counts for more than imagePath, which goes stale."""
     path = PureWindowsPath(written)
     suffix = path.suffix if path.suffix.lower() in IMAGE_SUFFIXES else ".jpg"
     own = tree.images_named(str(path.parent / (file.stem + suffix)), file, beside_first=True)
@@ -58,7 +58,7 @@ def _images(tree: Tree, file: Path, written: str) -> list[Path]:
 
 
 def _index(file: Path) -> dict[str, Any] | None:
-    """None for a JSON file of another kind."""
+    """What is needed to list a labelme file, or None for a JSON file of another kind."""
     if file.stat().st_size and not mentions(file, "shapes", "version", "imagepath", "imagedata"):
         return None
     content = read_object(file)

@@ -20,9 +20,9 @@ from kd_incremental.core.classes import (
 )
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.reading.class_tables import ClassTable, parse_color
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.masks import MaskRules
 from kd_incremental.reading.stored_pixels import read_stored
-from kd_incremental.settings.config import DataConfig
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _MASKS_SHOWN = 1000
 def interpret(
     table: ClassTable, config: DataConfig, *, drawn: bool, plain: bool
 ) -> tuple[tuple[Class, ...], MaskRules]:
-    """Our own layout takes every listed name as a class, unless the flags say otherwise."""
+    """The classes to learn, and the rules for reading masks. In the `plain` layout no name is void by itself."""
     listed, names = table.classes, names_of(table.classes)
     void_values, void_colors, void = _parse_void(config.void, table, drawn)
     void |= {name for name in names if not plain and name_key(name).strip("_") in _VOID_NAMES}
@@ -120,6 +120,6 @@ def missing_list(root: Path, masks: Sequence[Path]) -> InputError:
     return InputError(
         f"{root} has no class list. Its masks hold:{held}\nWrite these lines, with your own names, into a file "
         f"anywhere, and pass it as --class_list:{listing(lines, VOID)}\n"
-        + "The first line is value 0, the next 1, and so on; 255 is void. " * by_value
+        + ("The first line is value 0, the next 1, and so on; 255 is void. " if by_value else "")
         + "To leave a class out of training and scoring, keep its line and name it in --void."
     )

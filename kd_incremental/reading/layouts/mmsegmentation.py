@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from kd_incremental.reading.layouts.export import Export
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.layouts.two_folders import read_folders
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "mmsegmentation's layout"
 
@@ -18,5 +18,5 @@ def fits(tree: Tree) -> bool:
     return bool(_under(tree, "img_dir") and _under(tree, "ann_dir"))
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     return read_folders(tree, config, _under(tree, "img_dir"), _under(tree, "ann_dir"))

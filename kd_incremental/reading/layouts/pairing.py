@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
-from kd_incremental.reading.layouts.export import few
+from kd_incremental.core.errors import few
 from kd_incremental.reading.layouts.tree import stem_of
 from kd_incremental.reading.samples import Pair
 
@@ -31,7 +31,7 @@ def count_whole(pairs: Iterable[Pair]) -> int:
 
 
 def labelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
-    """Without the images that have no mask. If a mask is left over too, names are at fault, and decoding says so."""
+    """Drops the images that have no mask. If a mask is left over too, all stay, and decoding reports the names."""
     bare = [pair.id for pair in pairs if not pair.masks]
     if not bare or not all(pair.images for pair in pairs):
         return pairs
@@ -40,11 +40,11 @@ def labelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
 
 
 def _keys(images: Collection[str], masks: Collection[str]) -> tuple[Callable[[str], str], Callable[[str], str]]:
-    """What to make of each side's stems so that most of them match. Equal stems win a tie."""
+    """A function for each side that trims its file names so that most match. No trimming wins a tie."""
     best: tuple[Callable[[str], str], Callable[[str], str]] = (str, str)
     most, enough = len({*images} & {*masks}), min(len(images), len(masks))
-    for cuts in (_prefix_cuts, _suffix_cuts, _either_cuts) if most < enough else ():
-        if cuts is _either_cuts and most:  # It is slow, and so the last resort.
+    for cuts in (_prefix_cuts, _suffix_cuts, _either_cuts):
+        if most >= enough or (cuts is _either_cuts and most):  # That one is slow, and so the last resort.
             break
         options = [
             [(cut, {*map(cut, stems)} - {""}) for cut in cuts(sorted(stems)[len(stems) // 2])]
@@ -61,7 +61,7 @@ def _places(stem: str) -> list[int]:
 
 
 def _is_affix(text: str) -> bool:
-    """Digits alone tell images apart, and so are never dropped."""
+    """Whether this part of a name may be trimmed. Digits alone may not, since they tell images apart."""
     return not re.search(r"\d", text) or bool(re.search(r"[^\W\d_]{3}", text))
 
 

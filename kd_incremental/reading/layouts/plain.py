@@ -3,20 +3,20 @@
 from pathlib import Path
 
 from kd_incremental.reading.class_tables import ClassTable
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import IMAGE_SUFFIXES, entries, skipped_in
-from kd_incremental.reading.layouts.export import Export, class_table
+from kd_incremental.reading.layouts.contents import Contents, class_table
 from kd_incremental.reading.layouts.pairing import pair_files
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.lists import read_classes
 from kd_incremental.reading.stored_pixels import MASK_SUFFIXES
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "folders of images and masks"
 _KINDS = {"images": IMAGE_SUFFIXES, "masks": MASK_SUFFIXES}
 
 
 def fits(tree: Tree) -> bool:
-    """With the images in a folder of another name, `two_folders` takes it."""
+    """Whether the data has this layout. If the images are in a folder of another name, `two_folders` reads it."""
     splits = [tree.root / split for split in ("train", "val") if (tree.root / split / "masks").is_dir()]
     return (tree.root / "classes.txt").exists() and any(
         (split / "images").is_dir() or sum(path.is_dir() for path in entries(split)) == 1 for split in splits
@@ -24,7 +24,7 @@ def fits(tree: Tree) -> bool:
 
 
 def _splits(tree: Tree) -> dict[str, Path]:
-    """Other names count only where there is no `val/`."""
+    """The folder of each split. Other names for validation count only where there is no `val/`."""
     own = {split: tree.root / split for split in ("train", "val")}
     if (own["val"] / "masks").is_dir():
         return own
@@ -32,12 +32,12 @@ def _splits(tree: Tree) -> dict[str, Path]:
     return own | {split: path for path in others if (split := tree.split_of(path)) and split != "train"}
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     own = tree.root / "classes.txt"
-    export = Export(class_table(tree, config) if config.class_list else ClassTable(*read_classes(own), own))
+    contents = Contents(class_table(tree, config) if config.class_list else ClassTable(*read_classes(own), own))
     for split, path in _splits(tree).items():
         folders = path / "images", path / "masks"
         images, masks = ([p for p in entries(folder) if p.suffix.lower() in _KINDS[folder.name]] for folder in folders)
-        export.add(split, pair_files(images, masks, folders))
-        export.warnings += [warning for folder in folders for warning in skipped_in(folder, _KINDS[folder.name])]
-    return export
+        contents.add(split, pair_files(images, masks, folders))
+        contents.warnings += [warning for folder in folders for warning in skipped_in(folder, _KINDS[folder.name])]
+    return contents

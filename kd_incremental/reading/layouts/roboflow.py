@@ -5,20 +5,21 @@ import re
 from pathlib import Path
 
 from kd_incremental.core.classes import extend, name_key
+from kd_incremental.core.errors import few
 from kd_incremental.reading.class_tables import ClassTable, read_table
-from kd_incremental.reading.layouts.export import Export, class_table, few
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents, class_table
 from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.layouts.two_folders import mask_folders
 from kd_incremental.reading.samples import Pair
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "masks beside their images, as Roboflow writes them"
 _MASK_NAME = re.compile(r"[_.-](masks?|labels?|gt|seg|segmentation)$|^(mask|label|gt|seg)[_.-]", re.IGNORECASE)
 
 
 def _is_mask(path: Path) -> bool:
-    """Roboflow keeps the start of a photo's own name, which may be `mask_`."""
+    """Whether a file is named as a mask. The name of a photo that Roboflow exported may itself begin with `mask_`."""
     return bool(_MASK_NAME.search(path.stem.rpartition(".rf.")[2]))
 
 
@@ -28,7 +29,7 @@ def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:
 
 
 def _folders(tree: Tree) -> list[Path]:
-    """Where masks have folders of their own, a few such names among the photos, or any among masks, mean nothing."""
+    """The folders with masks beside their images. If masks have their own folders, a few such names do not count."""
     apart, listed = mask_folders(tree), {file.parent for file in tree.named("_classes.csv")}
 
     def holds_both(folder: Path) -> bool:
@@ -44,22 +45,22 @@ def fits(tree: Tree) -> bool:
     return bool(_folders(tree))
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     own = {file.parent: read_table(file) for file in tree.named("_classes.csv") if not config.class_list}
-    export, folders = Export(_merged(list(own.values())) if own else class_table(tree, config)), _folders(tree)
+    contents, folders = Contents(_merged(list(own.values())) if own else class_table(tree, config)), _folders(tree)
     splits = [*map(tree.split_of, folders)]
     for folder, split in zip(folders, splits, strict=True):
         table = own.get(folder, ClassTable(()))
         names = (*((item.id, item.name) for item in table.classes), *table.repeats)
-        pairs = _pairs(tree, folder, "/".join([*tree.parts(folder), ""]) * (splits.count(split) > 1))
-        export.add(split, (dataclasses.replace(pair, names=names) for pair in labelled(pairs, export.warnings)))
+        pairs = _pairs(tree, folder, tree.id_prefix(folder) if splits.count(split) > 1 else "")
+        contents.add(split, (dataclasses.replace(pair, names=names) for pair in labelled(pairs, contents.warnings)))
     if unused := [folder for folder in tree.image_folders if folder not in folders]:
-        export.warnings.append(f"Skipping {few(unused)}: there are no masks beside those images.")
-    return export
+        contents.warnings.append(f"Skipping {few(unused)}: there are no masks beside those images.")
+    return contents
 
 
 def _merged(tables: list[ClassTable]) -> ClassTable:
-    """The splits' lists may differ, so the classes go by name."""
+    """One class list from those of the splits. They may differ, so classes are matched by name."""
     first = max(tables, key=lambda table: len(table.classes))
     classes = first.classes
     for table in tables:

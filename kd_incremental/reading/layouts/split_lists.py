@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from kd_incremental.reading.layouts.export import Export, few
+from kd_incremental.core.errors import few
+from kd_incremental.reading.layouts.contents import Contents
 from kd_incremental.reading.layouts.tree import Tree, shared_start, split_in, without_split
 from kd_incremental.reading.lists import read_paths
 from kd_incremental.reading.samples import Sample
@@ -19,18 +20,18 @@ class Finder:
             self._by_stem.setdefault(sample.id.rpartition("/")[2], []).append(sample)
 
     def find(self, parts: Sequence[str]) -> list[Sample]:
-        """Numbers may follow the id. Folders count only where they tell namesakes apart."""
+        """The samples that a line names. Numbers may follow the id, and folders count only to tell namesakes apart."""
         found = self._by_stem.get(parts[-1]) or self._by_stem.get(parts[-1].partition(" ")[0], [])
         tails = [shared_start(parts[-2::-1], sample.id.split("/")[-2::-1]) for sample in found]
         best = max(tails, default=0)
         return [sample for sample, tail in zip(found, tails, strict=True) if tail == best]
 
 
-def split_by_lists(tree: Tree, export: Export) -> None:
+def split_by_lists(tree: Tree, contents: Contents) -> None:
     """Where no folder is for validation, moves the images that lists name for it, or for testing, out of training."""
-    if export.listed or export.splits.get("val"):
+    if contents.listed or contents.splits.get("val"):
         return
-    samples = [*export.splits.get("train", ()), *export.splits.get(None, ())]
+    samples = [*contents.splits.get("train", ()), *contents.splits.get(None, ())]
     finder = Finder(samples)
     named = {
         file: ids
@@ -41,8 +42,8 @@ def split_by_lists(tree: Tree, export: Export) -> None:
     lists = {split_in(file.stem): ids for file, ids in named.items()}
     moved = {name: split for split in ("test", "val") for name in lists.get(split, ())}
     if len(lists) < len(named) or (moved and all(sample.id in moved for sample in samples)):
-        export.warnings.append(f"Not using {few(named)}: they give several splits, or leave nothing to train on.")
+        contents.warnings.append(f"Not using {few(named)}: they give several splits, or leave nothing to train on.")
         return
-    export.splits |= {"train": [], None: []}
+    contents.splits |= {"train": [], None: []}
     for sample in samples:
-        export.add(moved.get(sample.id, "train"), [sample])
+        contents.add(moved.get(sample.id, "train"), [sample])

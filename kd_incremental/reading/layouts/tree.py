@@ -61,6 +61,10 @@ class Tree:
     def parts(self, path: Path) -> tuple[str, ...]:
         return path.relative_to(self.root).parts
 
+    def id_prefix(self, folder: Path) -> str:
+        """What tells a folder's images from their namesakes in another folder."""
+        return "/".join([*self.parts(folder), ""])
+
     def files(self, *suffixes: str) -> list[Path]:
         return [path for paths in self.folders.values() for path in paths if path.suffix.lower() in suffixes]
 

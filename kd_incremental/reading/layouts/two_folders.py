@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
-from kd_incremental.core.errors import InputError
-from kd_incremental.reading.layouts.export import Export, class_table, few
+from kd_incremental.core.errors import InputError, few
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents, class_table
 from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
 from kd_incremental.reading.layouts.tree import Tree, shared_start, without_split, words_of
 from kd_incremental.reading.samples import Pair
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "folders of images and masks"
 _MASKS = re.compile(r"mask|label|annot|ground.?truth|trimap|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])")
@@ -18,7 +18,7 @@ _NOT_CLASSES = re.compile(r"instance|object|visuali[sz]|overlay|preview")
 
 
 def mask_folders(tree: Tree) -> list[Path]:
-    """Empty if nothing would be left for images."""
+    """The folders that are named as masks; or none, if no folder would be left for the images."""
     places = [tree.parts(folder) for folder in tree.image_folders]
     # A name that is above every picture, such as `road_segmentation`, tells none apart.
     common = min((shared_start(places[0], place) for place in places), default=0)
@@ -36,7 +36,7 @@ def mask_folders(tree: Tree) -> list[Path]:
 
 
 def _named_folders(tree: Tree, given: str) -> list[Path]:
-    """Those of a name or a path, and their like in the other splits."""
+    """The folders that `--mask_folder` names, and their counterparts in the other splits."""
     paths = Path(given).absolute(), tree.root.absolute()
     inside = paths[0].relative_to(paths[1]) if paths[0].is_relative_to(paths[1]) and paths[0].is_dir() else given
 
@@ -55,7 +55,7 @@ def fits(tree: Tree) -> bool:
     return bool(mask_folders(tree))
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
+def read(tree: Tree, config: DataConfig) -> Contents:
     usual = mask_folders(tree)
     masks = _named_folders(tree, config.mask_folder) if config.mask_folder else usual
     others = [folder for folder in tree.image_folders if folder not in masks]
@@ -65,7 +65,7 @@ def read(tree: Tree, config: DataConfig) -> Export:
     return read_folders(tree, config, images, masks)
 
 
-def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: Sequence[Path]) -> Export:
+def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: Sequence[Path]) -> Contents:
     """Gives each folder of masks the folder of images that its files, its split and its place match best."""
     if not images or not masks:
         found = few("/".join(tree.parts(folder)) or "." for folder in tree.image_folders)
@@ -79,14 +79,14 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
             raise InputError(
                 f"Both {partners[partner]} and {folder} look like the masks of {partner}. Name one with --mask_folder."
             )
-    export = Export(class_table(tree, config))
+    contents = Contents(class_table(tree, config))
     splits = [tree.split_of(folder) or tree.split_of(partners[folder]) for folder in partners]
     for (folder, mask_folder), split in zip(partners.items(), splits, strict=True):
-        prefix = "/".join([*tree.parts(folder), ""]) if splits.count(split) > 1 else ""
-        export.add(split, labelled(_pairs(tree, folder, mask_folder, prefix), export.warnings))
+        prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
+        contents.add(split, labelled(_pairs(tree, folder, mask_folder, prefix), contents.warnings))
     if unused := [folder for folder in images if folder not in partners]:
-        export.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
-    return export
+        contents.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
+    return contents
 
 
 def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair]:
@@ -96,9 +96,8 @@ def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair
 def _partner(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
     def nearness(folder: Path) -> tuple[bool, int]:
         ours, theirs = tree.parts(folder), tree.parts(masks)
-        return tree.split_of(folder) == tree.split_of(masks), shared_start(ours, theirs) + shared_start(
-            ours[::-1], theirs[::-1]
-        )
+        shared_ends = shared_start(ours, theirs) + shared_start(ours[::-1], theirs[::-1])
+        return tree.split_of(folder) == tree.split_of(masks), shared_ends
 
     nearest = sorted(images, key=nearness, reverse=True)[:8]
     counts = {folder: count_whole(_pairs(tree, folder, masks)) for folder in nearest}

@@ -2,20 +2,20 @@
 
 from pathlib import Path
 
-from kd_incremental.core.errors import InputError
-from kd_incremental.reading.layouts.export import Export, class_table, few
+from kd_incremental.core.errors import InputError, few
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents, class_table
 from kd_incremental.reading.layouts.pairing import pair_files
 from kd_incremental.reading.layouts.split_lists import Finder
 from kd_incremental.reading.layouts.tree import Tree, split_in
 from kd_incremental.reading.lists import read_paths
 from kd_incremental.reading.samples import Pair
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "VOC's layout"
 
 
 def _mask_roots(tree: Tree) -> list[Path]:
-    """Older labelme puts arrays in SegmentationClass, and the pictures beside it."""
+    """The folders of masks. Older labelme puts arrays in SegmentationClass, and the pictures beside it."""
     roots = tree.named("segmentationclasspng") or tree.named("segmentationclass")
     return [root for root in roots if any(folder.is_relative_to(root) for folder in tree.image_folders)]
 
@@ -24,13 +24,13 @@ def fits(tree: Tree) -> bool:
     return bool(_mask_roots(tree))
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
-    export, roots = Export(class_table(tree, config)), _mask_roots(tree)
+def read(tree: Tree, config: DataConfig) -> Contents:
+    contents, roots = Contents(class_table(tree, config)), _mask_roots(tree)
     for masks in roots:
-        prefix = "/".join([*tree.parts(masks.parent), ""]) if len(roots) > 1 else ""
+        prefix = tree.id_prefix(masks.parent) if len(roots) > 1 else ""
         pairs, lists = _pairs(tree, masks, prefix), _lists(tree, masks.parent)
         if not lists:
-            export.add(tree.split_of(masks), (pair for pair in pairs if pair.masks))
+            contents.add(tree.split_of(masks), (pair for pair in pairs if pair.masks))
         finder, used = Finder(pairs), set() if lists else {pair.id for pair in pairs if pair.masks}
         for split, paths in lists.items():
             named = {
@@ -39,22 +39,18 @@ def read(tree: Tree, config: DataConfig) -> Export:
                 for sample in finder.find(parts) or [Pair(prefix + parts[-1], (), (), pairs[0].folders)]
                 if split or sample.id not in used
             }
-            export.add(split, named.values())
-            export.listed = True
+            contents.add(split, named.values())
+            contents.listed = True
             used |= named.keys()
         if skipped := [pair.id for pair in pairs if pair.id not in used]:
             reason = "no list in ImageSets/Segmentation names them" if lists else "they have no mask"
-            export.warnings.append(f"Skipping {few(skipped)}: {reason}.")
-    return export
+            contents.warnings.append(f"Skipping {few(skipped)}: {reason}.")
+    return contents
 
 
 def _pairs(tree: Tree, masks: Path, prefix: str) -> list[Pair]:
-    beside = [
-        path
-        for name in ("jpegimages", "images", "pngimages")
-        for path in tree.named(name)
-        if path.parent == masks.parent
-    ]
+    named = [path for name in ("jpegimages", "images", "pngimages") for path in tree.named(name)]
+    beside = [path for path in named if path.parent == masks.parent]
     if not beside:
         raise InputError(f"{masks.parent} has masks but no JPEGImages. Export it with its images, or copy them there.")
     pairs = []
@@ -68,7 +64,7 @@ def _pairs(tree: Tree, masks: Path, prefix: str) -> list[Pair]:
 
 
 def _lists(tree: Tree, root: Path) -> dict[str | None, list[list[str]]]:
-    """Tools leave empty lists for unused splits, and `trainval` repeats two others, so it comes last."""
+    """The lines of each split's lists, if it has any. `trainval` repeats two others, so it comes last."""
     files = [
         file for file in tree.files(".txt") if file.parent.name.lower() == "segmentation" and file.is_relative_to(root)
     ]

@@ -7,20 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
 from kd_incremental.reading.class_tables import ClassTable
-from kd_incremental.reading.layouts.export import Export, class_table, few, no_outlines, table_of
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents, class_table, no_outlines, table_of
 from kd_incremental.reading.layouts.tree import Tree, stem_of
-from kd_incremental.reading.outlines import (
-    Outlined,
-    Shape,
-    Size,
-    box_shape,
-    points_of,
-    polygon_shape,
-)
+from kd_incremental.reading.outlines import Outlined, Shape, Size, box_shape, points_of, polygon_shape
 from kd_incremental.reading.text import read_lines, read_text, read_yaml_entry
-from kd_incremental.settings.config import DataConfig
 
 TITLE = "YOLO polygons"
 _ROW = re.compile(r"\d+(\.0+)?(\s+-?[01]?[.,]?\d[\d.eE+-]*){3}\s.*")
@@ -60,39 +53,40 @@ def _holds_rows(tree: Tree, images: Path, labels: Path) -> bool:
 
 
 def fits(tree: Tree) -> bool:
-    """A folder of masks may be named `labels` too, and hold notes."""
+    """Whether there are rows of YOLO labels. The name is not enough: a folder of masks may be called `labels`."""
     return any(
         labels and (not tree.images_in(labels) or _holds_rows(tree, images, labels))
         for images, labels in _label_folders(tree).items()
     )
 
 
-def read(tree: Tree, config: DataConfig) -> Export:
-    """The YAML file's paths are so often wrong that the folders' names decide instead."""
+def read(tree: Tree, config: DataConfig) -> Contents:
+    """Reads the images and labels. The folders' names give the splits, since the YAML file's paths are often wrong."""
     folders, boxes = _label_folders(tree), config.boxes.replace("auto", "void")
     rows = _rows(file for labels in folders.values() if labels for file in _texts(tree, labels).values())
     if boxes != "fill" and not any(len(row.split()) != 5 for row in rows):
         raise no_outlines(tree.root)
     names, table = _names(tree, config)
-    export, splits = Export(table, drawn=True), [*map(tree.split_of, folders)]
+    contents, splits = Contents(table, drawn=True), [*map(tree.split_of, folders)]
     for (folder, label_folder), split in zip(folders.items(), splits, strict=True):
         if not label_folder:
-            export.warnings.append(f"Skipping {folder}: there is no folder of labels for those images.")
+            contents.warnings.append(f"Skipping {folder}: there is no folder of labels for those images.")
             continue
         labels = _texts(tree, label_folder)
-        prefix, images = "/".join([*tree.parts(folder), ""]) * (splits.count(split) > 1), tree.images_in(folder)
+        prefix, images = tree.id_prefix(folder) if splits.count(split) > 1 else "", tree.images_in(folder)
         for image in images:
             label = labels.get(stem_of(image))
             shapes = functools.partial(_shapes, label, names)
             sources = [label, image] if label else [image]
-            export.add(split, [Outlined(prefix + stem_of(image), sources, image.absolute, shapes, boxes, repr(names))])
+            sample = Outlined(prefix + stem_of(image), sources, image.absolute, shapes, boxes, repr(names))
+            contents.add(split, [sample])
         if orphans := sorted(labels.keys() - {*map(stem_of, images)}):
-            export.warnings.append(f"Skipping the labels {few(orphans)}: {folder} has no such images.")
-    return export
+            contents.warnings.append(f"Skipping the labels {few(orphans)}: {folder} has no such images.")
+    return contents
 
 
 def _names_in(file: Path) -> dict[int, str]:
-    """Empty for a YAML file of another kind, which need not even be valid."""
+    """The class names in a YAML file. Empty for a file of another kind, which need not even be valid."""
     if not re.search(r"(?i)\bnames\W*:", read_text(file)) or (entry := read_yaml_entry(file, "names")) is None:
         return {}
     listed = {str(index): name for index, name in enumerate(entry)} if isinstance(entry, list) else entry
@@ -120,8 +114,8 @@ def _names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
 
 
 def _shapes(file: Path | None, names: dict[int, str], size: Size) -> tuple[Size, list[Shape]]:
-    shapes, scale = [], np.array(size[::-1])
-    for number, line in read_lines(file) if file else ():
+    shapes, scale, lines = [], np.array(size[::-1]), read_lines(file) if file else []
+    for number, line in lines:
         try:
             # Commas are decimal marks where something else parts the numbers.
             spaced = line.replace(",", ".") if re.search(r"\d[\s;]+[-\d]", line) else line

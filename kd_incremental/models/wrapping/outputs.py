@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.models import graphs
+from kd_incremental.models.wrapping import graphs
 
 _TRIAL_SIDE = 256
 
@@ -39,12 +39,12 @@ def check_form(model: Any) -> None:
 
 
 def as_input(model: keras.Model, images: tf.Tensor) -> Any:
-    """In the dictionary or list that the model may expect."""
+    """The images, in the dictionary or list that the model may expect."""
     return images if isinstance(model, keras.Sequential) else keras.tree.pack_sequence_as(model.input, [images])
 
 
 def ending_of(model: keras.Model, head: keras.Layer | None) -> str:
-    """logits, softmax or sigmoid. Found by trying: each can be a layer, an activation, an operation or a lambda."""
+    """Whether a model ends in logits, a softmax or a sigmoid. It is found by trying, since each has many forms."""
     batch = model.inputs[0].shape[0] or 2  # One image alone can be very slow; see convolution.py.
     shape = [batch, *(size or _TRIAL_SIDE for size in model.inputs[0].shape[1:3]), model.inputs[0].shape[3] or 3]
     image = tf.cast(tf.random.stateless_uniform(shape, (0, 0), 0, 2), model.inputs[0].dtype)
@@ -90,7 +90,7 @@ def as_logits(output: tf.Tensor, ending: str) -> tf.Tensor:
 
 
 def _sigmoids(model: keras.Model, head: keras.Layer) -> list[Any]:
-    """The head and the operations after it that apply one."""
+    """Those of the head and the operations after it that apply a sigmoid."""
     operations = graphs.operations_of(model)
     after = operations[next(place for place, operation in enumerate(operations) if operation is head) :]
     return [

@@ -1,19 +1,45 @@
 """What the encoders share."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import keras
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BLOCKS, STAGES
 from kd_incremental.models.conv_norm import ConvNorm
-from kd_incremental.models.styles import Style
+from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.models.styles import STYLES, Style
+
+
+class WeightsFormat(NamedTuple):
+    """How one library's files describe an encoder."""
+
+    style: str
+    """The normalisation and padding that those weights were trained with: a key of `STYLES`."""
+    names: Callable[[str], list[str]]
+    """For a convolution of ours, the file's names of its kernel, gamma, beta, mean and variance."""
+
+
+def build_encoder(backbone: str, style: str, output_stride: int) -> "Encoder":
+    entry = ENCODERS[backbone]
+    return entry.load_class()(STYLES[style], min(output_stride, entry.stride))
+
+
+def torchvision_names(conv: str, norm: str) -> list[str]:
+    return [f"{conv}.weight", *(f"{norm}.{kind}" for kind in ("weight", "bias", "running_mean", "running_var"))]
+
+
+def tensorflow_names(kernel: str, norm: str) -> list[str]:
+    return [kernel, *(f"{norm}/{kind}" for kind in ("gamma", "beta", "moving_mean", "moving_variance"))]
 
 
 class Encoder(keras.layers.Layer):
     """RGB 0..255 [batch, height, width, 3] in; the outputs of the five blocks out."""
 
     channels: int
+    formats: ClassVar[dict[str, WeightsFormat]] = {}
+    """The weights files that it reads, by their reader in `models/weights/`: keras, torchvision or tf1."""
     decoder_gain = 1.0
     """Scales the random start of the decoder on top."""
 
@@ -22,13 +48,10 @@ class Encoder(keras.layers.Layer):
         self.style = style
         self.convs: dict[str, ConvNorm] = {}
         """In the order of the main path. The names are those of stored models: keep them."""
-        self._output_stride, self._stride, self._rate = output_stride, 1, 1
+        self.stride = output_stride
+        """The pixels between two cells."""
+        self._stride, self._rate = 1, 1
         self.built = True
-
-    @property
-    def stride(self) -> int:
-        """The pixels between two cells. A shallow network stops short of the stride that was asked for."""
-        return self._stride
 
     def add(self, name: str, inputs: int, outputs: int, size: int, **options: Any) -> None:
         self.convs[name] = ConvNorm(inputs, outputs, size, self.style, name=name, **options)
@@ -39,7 +62,7 @@ class Encoder(keras.layers.Layer):
         Returns the stride to use, and the dilation rates up to and after the strided convolution.
         """
         before = self._rate
-        if self._stride >= self._output_stride:
+        if self._stride >= self.stride:
             self._rate *= stride
             return 1, before, self._rate
         self._stride *= stride
@@ -49,7 +72,7 @@ class Encoder(keras.layers.Layer):
         """Called before statistics from batches are held fixed. It must not change what the encoder computes."""
 
     def call(self, images: tf.Tensor, training: bool | None = None) -> dict[str, tf.Tensor]:
-        """Keras passes `training` on to the convolutions."""
+        """`training` looks unused, but Keras passes it on to the convolutions."""
         x = tf.cast(images, tf.float32)
         if self.style.bgr:
             x = tf.reverse(x, [-1])

@@ -1,4 +1,4 @@
-"""What a layout finds in a tree, before the user's flags give it a meaning."""
+"""What a layout finds in an export: its class list and samples, before `--void` and `--background` apply."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -7,9 +7,9 @@ from pathlib import Path
 from kd_incremental.core.classes import VOID, name_key, numbered
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.class_tables import ClassTable, read_table
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.samples import Sample
-from kd_incremental.settings.config import DataConfig
 
 _LIST_NAMES = ("classes.txt", "class_dict.csv", "classes.csv", "_classes.csv", "labelmap.txt", "class_names.txt")
 _LIST_NAMES_TOO = ("label_colors.txt", "labels.txt", "obj.names", "codes.txt")
@@ -20,7 +20,7 @@ class NoOutlinesError(InputError):
 
 
 @dataclass
-class Export:
+class Contents:
     table: ClassTable | None
     """None if the export does not name its classes."""
     splits: dict[str | None, list[Sample]] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class Export:
 
 
 def class_table(tree: Tree, config: DataConfig) -> ClassTable | None:
-    """That of `--class_list`, or else the one that the export brings."""
+    """The class list that `--class_list` names, or else the one that the export brings."""
     if config.class_list:
         return read_table(Path(config.class_list))
     files = [path for name in (*_LIST_NAMES, *_LIST_NAMES_TOO) for path in tree.named(name) if path.is_file()]
@@ -49,7 +49,7 @@ def no_outlines(place: object) -> NoOutlinesError:
 
 
 def table_of(names: Iterable[str], file: Path) -> ClassTable:
-    """Each name once, in its first spelling."""
+    """A class list with each name once, in its first spelling."""
     distinct: dict[str, str] = {}
     for name in names:
         if not name.strip():
@@ -58,8 +58,3 @@ def table_of(names: Iterable[str], file: Path) -> ClassTable:
     if len(distinct) >= VOID:
         raise InputError(f"{file} has {len(distinct)} classes, and masks have room for {VOID} with the background.")
     return ClassTable(numbered(distinct.values()), False, file)
-
-
-def few(names: Iterable[object]) -> str:
-    listed = [*map(str, names)]
-    return ", ".join(listed[:5]) + f" and {len(listed) - 5} more" * (len(listed) > 5)

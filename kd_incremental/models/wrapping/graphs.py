@@ -16,7 +16,7 @@ def is_graph(layer: Any) -> bool:
 
 
 def layers_of(model: keras.Model) -> dict[LayerPath, keras.Layer]:
-    """In the order of the computation."""
+    """Every layer by its path, nested ones included, in the order of the computation."""
     found: dict[LayerPath, keras.Layer] = {}
     for layer in model.layers:
         if is_graph(layer):
@@ -26,7 +26,7 @@ def layers_of(model: keras.Model) -> dict[LayerPath, keras.Layer]:
 
 
 def find_layer(model: keras.Model, name: str) -> LayerPath:
-    """By its name alone if that is clear, or as `backbone/name`."""
+    """Finds a layer by its name alone if that is clear, or as `backbone/name`."""
     paths = list(layers_of(model))
     found = [path for path in paths if "/".join(path) == name] or [path for path in paths if path[-1] == name]
     if not found:

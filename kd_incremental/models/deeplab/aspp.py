@@ -7,8 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BRANCHES
-from kd_incremental.models.convolution import pointwise
-from kd_incremental.models.taps import shifted_sum
+from kd_incremental.models.convolution import pointwise, shifted_sum
 
 # A branch, a kernel row and a kernel column.
 Tap = tuple[int, int, int]

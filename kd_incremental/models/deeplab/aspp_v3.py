@@ -50,7 +50,7 @@ class AsppV3(keras.layers.Layer):
         self._dropout.rate, self._dropout.seed = rate, seed
 
     def randomize(self, rng: np.random.Generator, gain: float = 1.0) -> None:
-        """The classifier alone. The norms before it make `gain` needless."""
+        """Gives the classifier a random start. The norms before it make `gain` needless."""
         self.kernel.assign(rng.normal(0, math.sqrt(2 / WIDTH), tuple(self.kernel.shape)).astype(np.float32))
         self.bias.assign(rng.uniform(-1, 1, tuple(self.bias.shape)).astype(np.float32) / math.sqrt(WIDTH))
 

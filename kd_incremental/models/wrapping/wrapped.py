@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.models import graphs, outputs
+from kd_incremental.models.feature_model import FeatureModel, Features
 from kd_incremental.models.head import start_from_background
-from kd_incremental.models.segmenter import Features, Segmenter
+from kd_incremental.models.wrapping import graphs, outputs
 
 _HEADS = (keras.layers.Conv2D, keras.layers.Conv2DTranspose, keras.layers.SeparableConv2D, keras.layers.Dense)
 
@@ -33,7 +33,7 @@ def wrap(model: keras.Model, *, features: Mapping[str, str] | None = None, head:
     return Wrapped(model, paths, graphs.find_layer(model, head) if head else last)
 
 
-class Wrapped(Segmenter):
+class Wrapped(FeatureModel):
     """The result of `wrap`. `model` is the plain Keras model, which opens without this package."""
 
     def __init__(

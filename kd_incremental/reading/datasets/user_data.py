@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kd_incremental.core.classes import Class
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import IMAGE_SUFFIXES
 from kd_incremental.reading.layouts import recognise
-from kd_incremental.reading.layouts.export import few
 from kd_incremental.reading.layouts.meaning import interpret, missing_list
 from kd_incremental.reading.samples import Pair, Sample, Source, is_held_out
-from kd_incremental.settings.config import DataConfig
 
 # What Roboflow and augmenting scripts add to the name of a photo's copy.
 _COPY = re.compile(r"\.rf\..*|(?:[_-](?:aug|augmented|[hv]?flip|flipped|mirror|rot|rotated?)[_-]?\d*)+$", re.IGNORECASE)
@@ -23,23 +22,23 @@ def classes(roots: Sequence[Path], config: DataConfig) -> tuple[Class, ...]:
 
 
 def source(roots: Sequence[Path], config: DataConfig) -> Source:
-    name, title, export = recognise(roots[0], config)
+    name, title, contents = recognise(roots[0], config)
     splits = {
-        split: sorted(export.splits.get(split, ()), key=lambda sample: sample.id)
+        split: sorted(contents.splits.get(split, ()), key=lambda sample: sample.id)
         for split in ("train", "val", "test", None)
     }
     if not any(splits.values()):
-        raise InputError(" ".join([f"Found no labelled images in {roots[0]}, read as {title}.", *export.warnings]))
-    if export.table is None:
+        raise InputError(" ".join([f"Found no labelled images in {roots[0]}, read as {title}.", *contents.warnings]))
+    if contents.table is None:
         masks = [path for found in splits.values() for pair in found if isinstance(pair, Pair) for path in pair.masks]
         if not masks:
             listed = few(sample.id for found in splits.values() for sample in found)
             raise InputError(f"{roots[0]}, read as {title}, has no mask for any of {listed}.")
         raise missing_list(roots[0], masks)
-    found, rules = interpret(export.table, config, drawn=export.drawn, plain=name == "plain")
+    found, rules = interpret(contents.table, config, drawn=contents.drawn, plain=name == "plain")
 
     train, val = splits["train"] + splits[None], splits["val"] or splits["test"]
-    notes, warnings, held_out = [], list(export.warnings), frozenset[str]()
+    notes, warnings, held_out = [], list(contents.warnings), frozenset[str]()
     if splits["test"]:
         use = "not used" if splits["val"] else "scored on, as there is no other validation split"
         notes.append(f"The {len(splits['test'])} test images are {use}.")

@@ -6,7 +6,7 @@ import tensorflow as tf
 Features = dict[str, tf.Tensor]
 
 
-class Segmenter(keras.Model):
+class FeatureModel(keras.Model):
     """A segmentation model with named features. Calling it gives the feature "logits"."""
 
     num_classes: int
@@ -23,6 +23,10 @@ class Segmenter(keras.Model):
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
         """Every feature. In a traced function, the unused ones cost nothing."""
         raise NotImplementedError
+
+    def shares_frozen_encoder(self, other: "FeatureModel") -> bool:
+        """Whether one encoder pass can serve both models. If so, both have `encoder` and `decode`."""
+        return False
 
     def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
         return self.features(images, training)["logits"]

@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import is_background
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.cluster import Cluster
 from kd_incremental.feeding.pipeline import training_batches
-from kd_incremental.methods.lesson import Handed
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
-from kd_incremental.training.passes import ImagePass
 from kd_incremental.training.plan import PlannedStep
 
 
 @dataclass
-class Lesson:
-    """Who learns what from whom, and where. Methods see it as `methods.lesson.Lesson`."""
+class ActiveStep:
+    """A step with its student, its teacher and its folder. Methods see it as a `StepContext`."""
 
     config: Config
     planned: PlannedStep
@@ -31,8 +30,7 @@ class Lesson:
     teacher: DeepLab | None
     cluster: Cluster
     folder: RunFolder
-    previous: Path | None
-    """The teacher's file."""
+    teacher_file: Path | None
     updates_done: Any = None
     """The optimiser's count, once there is one."""
 
@@ -47,28 +45,6 @@ class Lesson:
     @property
     def updates(self) -> int:
         return self.planned.updates
-
-    @property
-    def own_data(self) -> bool:
-        return self.config.dataset == "folder" and (self.teacher is None or self.config.scenario is None)
-
-    @property
-    def images(self) -> ImagePass:
-        return self._pass(self.planned, "pass")
-
-    @property
-    def base_images(self) -> ImagePass | None:
-        return self._pass(self.planned.of_base, "base_pass") if self.planned.of_base else None
-
-    def _pass(self, planned: PlannedStep, name: str) -> ImagePass:
-        step, split, protocol = planned.step, planned.train, self.config.protocol
-        hidden = None
-        if protocol != "sequential":
-            hidden = list(range(1, len(step.old)))
-        elif self.config.scenario is None:  # A user's next round: an old class that it labels is not hidden.
-            hidden = [channel for channel, name in enumerate(step.old) if channel and not split.shows(name)]
-        checkpoint = self.checkpoint.with_stem(f"{self.checkpoint.stem}_{name}")
-        return ImagePass(split, label_table(split.class_names, step, protocol), hidden, checkpoint, self.cluster)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -94,9 +70,9 @@ class Lesson:
         first = np.random.default_rng([self.config.seed, self.step.index, 3]).integers(2**31)
         return tf.stack([int(first), tf.cast(self.updates_done, tf.int32)])
 
-    def received(self, method: str) -> Handed:
-        assert self.previous is not None
-        return Handed.beside(self.previous, method)
+    def teacher_state(self, name: str) -> SavedState:
+        assert self.teacher_file is not None
+        return SavedState.beside(self.teacher_file, name)
 
     def batches(self, updates: range, context: tf.distribute.InputContext | None = None) -> tf.data.Dataset:
         images = self.planned.train

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import keras
@@ -12,30 +12,23 @@ import tensorflow as tf
 from kd_incremental.core.classes import extend, name_key, names_of, numbered
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import BLOCKS, STAGES, ModelSpec
-from kd_incremental.models.aspp import Aspp
-from kd_incremental.models.aspp_v3 import AsppV3
 from kd_incremental.models.conv_norm import ConvNorm
-from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.deeplab import inference
+from kd_incremental.models.deeplab.aspp import Aspp
+from kd_incremental.models.deeplab.aspp_v3 import AsppV3
+from kd_incremental.models.deeplab.upsampling import Upsampling
+from kd_incremental.models.encoders.encoder import build_encoder
+from kd_incremental.models.feature_model import FeatureModel, Features
 from kd_incremental.models.head import Start, start_from_background
-from kd_incremental.models.mobilenet import MobileNetV2
-from kd_incremental.models.resnet import DEPTHS, ResNet
-from kd_incremental.models.segmenter import Features, Segmenter
-from kd_incremental.models.styles import STYLES
-from kd_incremental.models.tiny import TinyNet
-from kd_incremental.models.upsampling import Upsampling
-
-
-def build_encoder(backbone: str, style: str, output_stride: int) -> Encoder:
-    if backbone in DEPTHS:
-        return ResNet(DEPTHS[backbone], STYLES[style], output_stride)
-    return {"mobilenet_v2": MobileNetV2, "tiny": TinyNet}[backbone](STYLES[style], output_stride)
+from kd_incremental.ridge.protocols import Cells
 
 
 @keras.saving.register_keras_serializable("kd_incremental")
-class DeepLab(Segmenter):
+class DeepLab(FeatureModel):
     """RGB 0..255 [batch, height, width, 3] in, float32 logits [batch, height, width, channels] out.
 
-    A new model's kernels are zero until `randomize` or a weights file fills them.
+    It is a `Segmenter` for inference, and a `LinearModel` for ridge. A new model's kernels are zero until `randomize`
+    or a weights file fills them.
     """
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -86,7 +79,7 @@ class DeepLab(Segmenter):
             conv.randomize(rng)
 
     def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> "DeepLab":
-        """A copy with the head of `spec`. Channels carry over by name; the others are random, until `starts`."""
+        """A copy with the head of `spec`. Channels carry over by name; new ones are random, or set by `starts`."""
         model = DeepLab(spec)
         for conv, old in zip(model.convs, self.convs, strict=True):
             conv.set_weights(old.get_weights())
@@ -118,7 +111,7 @@ class DeepLab(Segmenter):
             updates=None,
             rule="softmax",
         )
-        return self.successor(spec, np.random.default_rng(seed), [start_from_background] * from_background)
+        return self.successor(spec, np.random.default_rng(seed), [start_from_background] if from_background else [])
 
     def aligned(self) -> "DeepLab":
         """A copy with only the learned channels, whose cells sit in place at every image size."""
@@ -126,19 +119,31 @@ class DeepLab(Segmenter):
         spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling=rule, rule="softmax")
         return self.successor(spec, np.random.default_rng(0))
 
+    def shares_frozen_encoder(self, other: FeatureModel) -> bool:
+        if (
+            not isinstance(other, DeepLab)
+            or self.encoder.trainable_variables
+            or self.spec.encoding != other.spec.encoding
+        ):
+            return False
+        return all(map(np.array_equal, self.encoder.get_weights(), other.encoder.get_weights()))
+
+    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        return inference.logits_function(self)
+
+    # The next four make it a `LinearModel`, for ridge.
+    def cell_reader(self, teacher: "DeepLab | None") -> Callable[[np.ndarray], Cells]:
+        return inference.cell_reader(self, teacher)
+
     @property
     def linear_width(self) -> int:
         return self.aspp.linear_width
-
-    def linear_inputs(self, encoded: tf.Tensor) -> np.ndarray:
-        """For one image's last block: what the last linear map reads in each cell, [rows, columns, linear_width]."""
-        return self.aspp.linear_inputs(encoded.numpy()[0])
 
     def set_linear(self, weights: np.ndarray) -> None:
         self.aspp.set_linear(weights)
 
     def frozen_digest(self) -> str:
-        """Identifies all that decides `linear_inputs`."""
+        """A fingerprint of every layer before the last linear one."""
         digest = hashlib.sha256(repr((self.spec.encoding[:3], self.spec.aspp_rates)).encode())
         for weight in (weight for conv in self.convs for weight in conv.get_weights()):
             digest.update(weight.tobytes())

@@ -11,18 +11,20 @@ from PIL import Image
 import kd_incremental as kd
 from kd_incremental import evaluate, train
 from kd_incremental.core import tiles
-from kd_incremental.methods.later import ridge
-from kd_incremental.models.deeplab import DeepLab
+from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.training import passes
+from kd_incremental.ridge import counting, solving
+from kd_incremental.ridge.sums import Sums
 from tests.helpers import (
     PALETTE,
     ROOT,
     block_mask,
+    finish,
     metrics_of,
     quick_flags,
     refusal,
     relative_error,
+    start_python,
     tiny_model,
     weights_of,
     write_folder,
@@ -103,8 +105,8 @@ def test_the_solution_is_an_independent_least_squares_fit():
     """One row for each pixel and each cell that it reads, straight from the model's own layers."""
     model, (image, labels) = tiny_model().aligned(), examples(1)[0]
     labels = np.where(np.arange(32) > 25, 2, labels).astype(np.int32)
-    empty = ridge.Sums.empty(model)
-    sums = empty.plus(ridge.Counter(model, None, empty, None).measure([(0, image, labels)], 1))
+    empty = Sums.empty(model.linear_width)
+    sums = empty.plus(counting.Counter(model, None, empty, None).measure([(0, image, labels)], 1))
 
     x = model.features(tf.constant(image[None], tf.float32))["encoder"][0].numpy()
     padded = np.pad(x, [(6, 6), (6, 6), (0, 0)])
@@ -116,12 +118,12 @@ def test_the_solution_is_an_independent_least_squares_fit():
     rows, targets = root * phi[cell], root * np.eye(3)[labels[labels != 255][pixel]]
     left, values, right = np.linalg.svd(rows, full_matrices=False)
     expected = right.T * (values / (values**2 + 0.03 * np.mean(np.sum(rows**2, axis=0)))) @ left.T @ targets
-    assert relative_error(ridge.least_squares(sums, 0.03), expected) < 1e-5
+    assert relative_error(solving.least_squares(sums, 0.03), expected) < 1e-5
 
 
 def test_tiles_add_up_to_the_whole_image(monkeypatch):
     model, labels = tiny_model().aligned(), np.kron(block_mask(2), np.ones((5, 6), np.int32))
-    counter = ridge.Counter(model, None, ridge.Sums.empty(model), None)
+    counter = counting.Counter(model, None, Sums.empty(model.linear_width), None)
     whole = counter.measure([(0, PALETTE[labels], labels)], 1)
     for name, value in (("WHOLE_PIXELS", 100), ("TILE", 96), ("MARGIN", 48)):
         monkeypatch.setattr(tiles, name, value)
@@ -219,9 +221,9 @@ def test_damaged_or_mismatched_sums_are_refused_by_name(at_once, tmp_path, chang
 
 
 def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(passes, "PART", 4)
+    monkeypatch.setattr(counting, "GROUP", 4)
     assert train.main(flags(data, tmp_path / "whole", scenario=None)) == 0
-    of_image = ridge.Counter._of_image
+    of_image = counting.Counter._of_image
 
     def stop(self, example):
         if example[0] == 9:
@@ -229,7 +231,7 @@ def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
         return of_image(self, example)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ridge.Counter, "_of_image", stop)
+        patch.setattr(counting.Counter, "_of_image", stop)
         assert train.main(flags(data, tmp_path / "run", scenario=None)) == 128 + signal.SIGTERM
     assert train.main(flags(data, tmp_path / "run", scenario=None)) == 0
     assert "Resuming after image 8" in capsys.readouterr().err
@@ -247,3 +249,60 @@ def test_mistakes_in_python_are_named(at_once, tmp_path):
             kd.fit_ridge(at_once, pairs, ["g"], output_dir=tmp_path)
     with pytest.raises(kd.InputError, match="holds a model already"):
         kd.fit_ridge(at_once, [], output_dir=at_once)
+
+
+@pytest.mark.parametrize("case", ["a new class", "no sums", "no sums, and its own data lacks a class"])
+def test_the_command_and_fit_ridge_give_the_same_model(at_once, tmp_path, case):
+    base, names, shown = at_once, (*NAMES, "g"), [7]
+    if case != "a new class":
+        base, names, shown = tmp_path / "base", NAMES[:3], [1, 2] if case == "no sums" else [1]
+        model = tiny_model(names)
+        model.spec = dataclasses.replace(model.spec, train_images=2)
+        save_model(model, base / "model.keras")
+    pairs = examples(*shown)
+    for number, (image, labels) in enumerate(pairs):
+        image[18:, :12] = PALETTE[2]  # An old object that is labelled background.
+        for split in ("train", "val"):
+            write_pair(tmp_path / "data", split, str(number), labels, image)
+    data = write_folder(tmp_path / "data", names, copies=0)
+    assert train.main(flags(data, tmp_path / "run", scenario=None, base=base)) == 0
+    kd.fit_ridge(base, iter(pairs), names[7:], output_dir=tmp_path / "fitted")
+    assert weights_of(tmp_path / "fitted").tobytes() == weights_of(tmp_path / "run/step_1").tobytes()
+
+
+@pytest.mark.parametrize("freeze", ["none", "encoder"])
+def test_a_round_that_ends_the_sums_says_so_before_it_trains(at_once, tmp_path, capsys, freeze):
+    data = write_folder(tmp_path / "data", ("background", "owl"), copies=1)
+    assert train.main(quick_flags(data, tmp_path / "run", scenario=None, base=at_once, freeze=freeze)) == 0
+    before = capsys.readouterr().err.partition("Step 1 learns")[0]
+    kept = (tmp_path / "run/step_1/ridge.npz").exists()
+    assert (kept, "ends the model's sums" in before, "--loss=ridge" in before) == (
+        freeze == "encoder",
+        not kept,
+        not kept,
+    )
+
+
+def test_ridge_fits_any_linear_model_without_tensorflow():
+    code = """
+import sys, numpy as np
+from types import SimpleNamespace as Thing
+from kd_incremental.ridge import rounds
+from kd_incremental.ridge.protocols import Cells
+
+def cells(image):  # Each pixel is a cell, and its colour is the feature.
+    phi = np.c_[image.reshape(-1, 3) / 255, np.ones(image.size // 3)]
+    return Cells(phi, lambda labels: np.eye(2)[labels.ravel()], None)
+
+class Images(list):
+    unlabelled = None
+    def total(self, measure): return measure(self)
+
+labels, found = np.eye(4, dtype=int), []
+image = np.uint8([[0, 0, 255], [255, 0, 0]])[labels]
+model = Thing(class_names=["background", "red"], linear_width=4, frozen_digest=str, set_linear=found.append)
+model.cell_reader = lambda teacher: cells
+rounds.fit(model, Images([(0, image, labels)]), None)
+print(((cells(image).phi @ found[0]).argmax(1) == labels.ravel()).all(), "tensorflow" in sys.modules)
+"""
+    assert finish(start_python("-c", code))[0].split() == ["True", "False"]

@@ -1,4 +1,4 @@
-"""What a method is: all that stands behind one value of `--loss`."""
+"""An algorithm is the code behind one value of `--loss`. With its settings and a freezing scheme, it is a method."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.errors import InputError
 from kd_incremental.distillation.loss import Loss
-from kd_incremental.methods.lesson import Lesson
+from kd_incremental.methods.context import StepContext
 
 Settings = Mapping[str, Any]
 
@@ -37,7 +37,7 @@ class Setting:
             raise InputError(f"--{self.name}={value} must {self.demand}.")
 
 
-class Method:
+class Algorithm:
     """A subclass sets `name`, writes `losses`, and overrides what else differs from fine-tuning."""
 
     name: str
@@ -45,25 +45,25 @@ class Method:
     """lambda_D, unless the preset has a value."""
     settings: tuple[Setting, ...] = ()
     requires: Settings = MappingProxyType({})
-    """Other flags' values that it works only with. They become its defaults."""
+    """The values that other flags must have. They become its defaults."""
     needs_background = False
-    """Such a method takes every old label for "not new", so it also needs a new class in each step."""
+    """Whether channel 0 must be a background. Such an algorithm also needs a new class in each step."""
     least_batch = 1
     stands_alone = False
     """Whether it refuses to be combined with other losses."""
     takes_updates = True
-    """If not, the steps after the first consist of `conclude` alone."""
+    """False for ridge alone, whose steps `training/ridge_step.py` takes."""
     acts_in_first_step = False
-    """Whether a run that has only step 0 still is this method's."""
+    """Whether it changes step 0 too. Otherwise step 0 is plain training, which methods share."""
     first_step: Settings = MappingProxyType({})
     """The flags by which its M_0 differs from the one that `reproduce` shares among the other methods."""
     decoders: tuple[str, ...] = ("v2", "v3")
     rule = "softmax"
-    """From the classifier to a class; see `ModelSpec.rule`."""
+    """How its model turns the classifier's outputs into a class; see `ModelSpec.rule`."""
     encoder_momentum: float | None = None
     """That of the encoder's stored statistics in its authors' program, in Keras's sense: 1 less PyTorch's."""
     freezes_norms = False
-    """After step 0: their statistics, scales and offsets."""
+    """Whether the batch norms' statistics, scales and offsets stay fixed after step 0."""
     new_classifier_factor = 1.0
     """Under `--recipe=later`, after step 0: the new classes' rate, over the decoder's."""
     decays_only_new_classifier = False
@@ -72,20 +72,16 @@ class Method:
         """The terms that the steps after the first add to the cross-entropy."""
         raise NotImplementedError
 
-    def losses_for(self, lesson: Lesson, weight: float) -> list[Loss]:
+    def losses_for(self, context: StepContext, weight: float) -> list[Loss]:
         """Override it in place of `losses` for a first step of its own, or a pass before the updates."""
-        return self.losses(weight, lesson.settings) if lesson.teacher else []
+        return self.losses(weight, context.settings) if context.teacher else []
 
     def start_new_classes(self, kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
         """May change the student's head in place. Classes are on the last axis; from `old` on they are new."""
 
-    def check(self, lesson: Lesson) -> None:
+    def check(self, context: StepContext) -> None:
         """Raises InputError if the step cannot be taken. A run's first step is checked before anything is written."""
 
-    def conclude(self, lesson: Lesson) -> Arrays | None:
-        """Runs after the updates, and may change the student. Its result is stored, and handed to the next step."""
-        return None
-
-    def accompany(self, lesson: Lesson) -> Arrays | None:
-        """Runs in place of `conclude` in other methods' steps, to hand on what this one would need later."""
+    def finish_step(self, context: StepContext) -> Arrays | None:
+        """Runs after the updates, and may change the student. Its result is saved for the next step."""
         return None

@@ -7,13 +7,13 @@ import math
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.lazy import tf
 from kd_incremental.distillation.loss import Features, Supervision
-from kd_incremental.methods.base import Method
-from kd_incremental.methods.lesson import Lesson
+from kd_incremental.methods.algorithm import Algorithm
+from kd_incremental.methods.context import StepContext
 
 CLASSIFIER = ("decoded", "kernel", "bias")
 
 
-def all_positive(values: tuple[float, ...]) -> bool:
+def two_positive(values: tuple[float, ...]) -> bool:
     return len(values) == 2 and all(0 < value < math.inf for value in values)
 
 
@@ -52,8 +52,10 @@ class NewClassSigmoids(Supervision):
         return binary_cross_entropy(logits, tf.one_hot(labels - self.old, logits.shape[-1]), self.gamma)
 
 
-def check_sigmoid_step(lesson: Lesson, method: Method) -> None:
-    if lesson.teacher and lesson.teacher.spec.rule != method.rule:
+def check_sigmoid_step(context: StepContext, method: Algorithm) -> None:
+    if context.teacher and context.teacher.spec.rule != method.rule:
         raise InputError(f"--loss={method.name} has a first step of its own, and --base was not trained that way.")
-    if not set(lesson.step.new) - set(lesson.step.seen[:1]):
-        raise InputError(f"--loss={method.name} learns only new object classes, and step {lesson.step.index} has none.")
+    if not set(context.step.new) - set(context.step.seen[:1]):
+        raise InputError(
+            f"--loss={method.name} learns only new object classes, and step {context.step.index} has none."
+        )

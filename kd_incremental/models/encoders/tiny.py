@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BLOCKS
-from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.encoders.encoder import Encoder
 from kd_incremental.models.styles import Style
 
 

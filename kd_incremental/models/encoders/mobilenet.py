@@ -1,8 +1,10 @@
 """MobileNetV2 (Sandler et al., 2018), dilated."""
 
+from typing import ClassVar
+
 import tensorflow as tf
 
-from kd_incremental.models.encoder import Encoder
+from kd_incremental.models.encoders.encoder import Encoder, WeightsFormat, tensorflow_names, torchvision_names
 from kd_incremental.models.styles import Style
 
 # Output channels, units and stride of each group.
@@ -11,10 +13,34 @@ _GROUPS = ((16, 1, 1), (24, 2, 2), (32, 3, 2), (64, 4, 2), (96, 3, 1), (160, 3, 
 _BLOCK_ENDS = (0, 2, 5, 12)
 
 
+def _keras_names(key: str) -> list[str]:
+    if key in ("stem", "top"):
+        return tensorflow_names(*(("Conv1/kernel", "bn_Conv1") if key == "stem" else ("Conv_1/kernel", "Conv_1_bn")))
+    unit, part = key.split("_")
+    place = f"expanded_conv_{part}" if unit == "0" else f"block_{unit}_{part}"
+    return tensorflow_names(f"{place}/kernel", f"{place}_BN")
+
+
+def _torchvision_names(key: str) -> list[str]:
+    if key in ("stem", "top"):
+        block = "features.0" if key == "stem" else "features.18"
+        return torchvision_names(f"{block}.0", f"{block}.1")
+    unit, part = key.split("_")
+    block = f"features.{int(unit) + 1}.conv"
+    place = ("expand", "depthwise", "project").index(part) - (unit == "0")  # Unit 0 does not expand.
+    if part == "project":
+        return torchvision_names(f"{block}.{place}", f"{block}.{place + 1}")
+    return torchvision_names(f"{block}.{place}.0", f"{block}.{place}.1")
+
+
 class MobileNetV2(Encoder):
     """Convolutions are named `stem`, `UNIT_PART` (units 0 to 16; expand, depthwise, project) and `top`."""
 
     channels = 1280
+    formats: ClassVar = {
+        "keras": WeightsFormat("keras_mobilenet", _keras_names),
+        "torchvision": WeightsFormat("torchvision", _torchvision_names),
+    }
     # At Glorot's scale the first logits are loud noise, and training silences them by killing the features.
     decoder_gain = 0.01
 

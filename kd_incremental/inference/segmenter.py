@@ -1,0 +1,20 @@
+"""What predicting, scoring and exporting need of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from kd_incremental.core.model_spec import ModelSpec
+
+
+class Segmenter(Protocol):
+    spec: ModelSpec
+    """Its classes, the steps that learned them, and its working size."""
+    weights: Sequence[Any]
+
+    def __call__(self, images: Any) -> Any:
+        """For an export to trace: RGB 0..255 [batch, height, width, 3] to logits [batch, height, width, channels]."""
+
+    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """A fast function from one uint8 image of any size to its logits, with the weights that the model has now."""

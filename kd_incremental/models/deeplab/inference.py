@@ -1,0 +1,75 @@
+"""Running a DeepLab on whole images of any size: for its logits, and for the cells that ridge reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.ridge.protocols import Cells
+
+if TYPE_CHECKING:
+    from kd_incremental.models.deeplab.model import DeepLab
+
+_IMAGE = tf.TensorSpec([1, None, None, 3], tf.uint8)
+_TRACED: dict[tuple[object, ...], Any] = {}
+
+
+def logits_function(model: DeepLab) -> Callable[[np.ndarray], np.ndarray]:
+    encode = _folded_encoder(model)
+    logits = _traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
+    return lambda image: np.asarray(memoryview(logits(tf.constant(image[None]))))
+
+
+def cell_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray], Cells]:
+    """The cells sit where `model.aligned()` would have them. The teacher's decoder reads the same features."""
+    if model.spec.upsampling == "original":
+        model = model.aligned()
+    encode = _traced(_folded_encoder(model), _IMAGE)
+
+    def teachers_logits(encoded: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
+        assert teacher is not None
+        # On the padded size, even the original rule has the geometry that it was trained with.
+        padded = tf.zeros(tf.concat([[1], model.upsampling.padded(size), [0]], 0))
+        return teacher.decode({"block5": encoded}, padded)["logits"][0, : size[0], : size[1], : teacher.num_classes]
+
+    signature = tf.TensorSpec([1, None, None, model.encoder.channels]), tf.TensorSpec([2], tf.int32)
+    teach: Any = teacher and _traced(teachers_logits, *signature)
+
+    def read(image: np.ndarray) -> Cells:
+        encoded, classes = encode(tf.constant(image[None])), model.num_classes
+        phi = model.aspp.linear_inputs(encoded.numpy()[0])
+        return Cells(
+            phi.reshape(-1, phi.shape[-1]),
+            lambda labels: model.upsampling.transposed(labels, phi.shape[:2], classes).reshape(-1, classes),
+            lambda: teach(encoded, tf.constant(image.shape[:2])).numpy().argmax(axis=-1),
+        )
+
+    return read
+
+
+def _folded_encoder(model: DeepLab) -> Callable[[tf.Tensor], tf.Tensor]:
+    """From a uint8 image to the last block. The norms are folded once, and all models of a kind share one trace."""
+    convs = list(model.encoder.convs.values())
+    weights = [tensor for conv in convs for tensor in conv.fold()]
+
+    # The weights are arguments, so the graph keeps no model alive.
+    def encode(image: tf.Tensor, *given: tf.Tensor) -> tf.Tensor:
+        try:
+            for number, conv in enumerate(convs):
+                conv.given.folded = given[2 * number : 2 * number + 2]
+            return model.encode(tf.cast(image, tf.float32))["block5"]
+        finally:
+            for conv in convs:
+                conv.given.folded = None
+
+    kind = (model.spec.encoding, model.encoder.compute_dtype)
+    if kind not in _TRACED:
+        _TRACED[kind] = _traced(encode, _IMAGE, *(tf.TensorSpec(weight.shape, weight.dtype) for weight in weights))
+    return lambda image: _TRACED[kind](image, *weights)
+
+
+def _traced(function: Callable[..., tf.Tensor], *signature: tf.TensorSpec) -> Any:
+    return tf.function(function, autograph=False).get_concrete_function(*signature)

@@ -1,0 +1,31 @@
+"""One file for each encoder, and the registry of them. Importing the registry does not import TensorFlow."""
+
+import importlib
+from typing import Any, NamedTuple
+
+
+class EncoderEntry(NamedTuple):
+    network: str
+    """MODULE.CLASS in this folder: an `Encoder`, which also lists the weights formats that it reads."""
+    imagenet: str | None
+    """The model of `keras.applications` that `--pretrained=imagenet` fetches. None if it has no pretrained weights."""
+    style: str
+    """Its input normalisation under DeepLab-v2, as a key of `styles.STYLES`. A weights file brings its own."""
+    stride: int
+    """The largest output stride that it reaches. A preset may ask for a smaller one."""
+    cost: tuple[float, float]
+    """On two CPU cores: the seconds to fine-tune on a million pixels, and to build, trace and store a step's models."""
+    preset: str
+    """The default preset when `--base` has this encoder."""
+
+    def load_class(self) -> Any:
+        module, name = self.network.split(".")
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+ENCODERS = {
+    "resnet101": EncoderEntry("resnet.ResNet101", "ResNet101", "original", 32, (28.0, 30.0), "paper"),
+    "resnet50": EncoderEntry("resnet.ResNet50", "ResNet50", "original", 32, (17.0, 15.0), "paper"),  # A guessed cost.
+    "mobilenet_v2": EncoderEntry("mobilenet.MobileNetV2", "MobileNetV2", "torchvision", 32, (1.8, 10.0), "small"),
+    "tiny": EncoderEntry("tiny.TinyNet", None, "torchvision", 4, (1.0, 2.0), "tiny"),
+}

@@ -1,0 +1,1 @@
+"""A user's own Keras model as a teacher or student."""

@@ -1,0 +1,34 @@
+"""The settings that say which data to read, how to read it, and how to score on it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+# The settings that only `--dataset=folder` takes.
+FOLDER_FLAGS = ("layout", "class_list", "mask_folder", "void", "background", "boxes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataConfig:
+    dataset: str = "shapes"
+    data_dir: str | None = None
+    cache_dir: str | None = None
+    layout: str = "auto"
+    class_list: str | None = None
+    mask_folder: str | None = None
+    void: tuple[str, ...] = ()
+    background: str | None = None
+    boxes: str = "auto"
+    mask_encoding: str = "auto"
+    mask_orientation: str = "auto"
+    holdout: bool = False
+    eval_images: str = "seen"
+    eval_background: str = "class"
+    eval_later: str = "void"
+    eval_crop: int = 0
+    working_size: int | None = None
+
+    @property
+    def cache(self) -> Path:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        return Path(self.cache_dir) if self.cache_dir else home / "kd_incremental"

@@ -1,0 +1,57 @@
+"""What ridge needs of a model, and of a round's images."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from kd_incremental.core.arrays import Arrays
+
+# An image's place in its round, its uint8 pixels, and its labels as the model's channels.
+Example = tuple[int, np.ndarray, np.ndarray]
+
+
+class Cells(NamedTuple):
+    """One image, as the model's last linear layer sees it."""
+
+    phi: np.ndarray
+    """float64 [cells, width]: that layer's input in each cell. It ends in a 1."""
+    targets: Callable[[np.ndarray], np.ndarray]
+    """From labels [height, width] to t [cells, classes]: the pixels of each class that a cell feeds."""
+    predicted: Callable[[], np.ndarray]
+    """The teacher's class for each pixel."""
+
+
+class LinearModel(Protocol):
+    """Fixed features under one linear layer."""
+
+    @property
+    def class_names(self) -> list[str]: ...
+
+    @property
+    def linear_width(self) -> int: ...
+
+    def frozen_digest(self) -> str:
+        """A fingerprint of all that decides phi."""
+
+    def cell_reader(self, teacher: Any) -> Callable[[np.ndarray], Cells]:
+        """A function from a uint8 image to its cells. `teacher` is None, or a model with the same features."""
+
+    def set_linear(self, weights: np.ndarray) -> None:
+        """Makes the logits `phi @ weights`."""
+
+
+class Images(Protocol):
+    """The labelled images of one round."""
+
+    @property
+    def unlabelled(self) -> list[int] | None:
+        """The old classes whose objects may be labelled background. None if every object has its own label."""
+
+    def __len__(self) -> int: ...
+
+    def shows(self, name: str) -> bool:
+        """Whether any image has a pixel of that class."""
+
+    def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
+        """Calls `measure` on one group of the images after another, and adds up its results."""

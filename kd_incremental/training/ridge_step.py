@@ -1,0 +1,118 @@
+"""Ridge inside a run: a step's images as a pass that the workers share and that resumes, and when sums are kept."""
+
+import itertools
+import logging
+import signal
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kd_incremental.core.arrays import Arrays, read_arrays, write_arrays
+from kd_incremental.core.bars import Bar
+from kd_incremental.core.errors import StoppedError
+from kd_incremental.core.scenario import label_table
+from kd_incremental.devices.cluster import Cluster
+from kd_incremental.devices.precision import tensor_float_32
+from kd_incremental.feeding.dataset import Split
+from kd_incremental.feeding.pipeline import whole_images
+from kd_incremental.ridge import counting, rounds
+from kd_incremental.ridge.protocols import Example
+from kd_incremental.ridge.sums import STATE_NAME
+from kd_incremental.training.active_step import ActiveStep
+from kd_incremental.training.plan import PlannedStep
+from kd_incremental.training.signals import deferred_signals
+
+log = logging.getLogger(__name__)
+
+
+def check(active: ActiveStep) -> None:
+    """Before a step trains: refuses a round that ridge cannot take, and warns of one that would end the sums."""
+    config = active.config
+    if not config.takes_updates and (base := _base(active)):
+        rounds.earlier_sums(active.student, _images(active, active.planned, "pass"), base)
+    elif config.base and _is_users_round(active) and (config.freeze, config.decoder) != ("encoder", "v2"):
+        has_sums = Path(config.base).with_name(f"{STATE_NAME}.npz").exists()
+        if has_sums:
+            log.warning(
+                "This round changes the features, which ends the model's sums: ridge cannot add classes to its result "
+                "without all the old images. To keep them, use --loss=ridge, or --freeze=encoder on DeepLab-v2."
+            )
+
+
+def finish(active: ActiveStep) -> Arrays | None:
+    """Returns the sums to save. Under another method, a user's model has them too while its encoder stays as it is."""
+    student, teacher, images = active.student, active.teacher, _images(active, active.planned, "pass")
+    if STATE_NAME in active.config.loss:
+        return rounds.fit(student, images, _base(active))
+    if not _is_users_round(active) or (teacher and teacher.frozen_digest() != student.frozen_digest()):
+        return None
+    base = _base(active)
+    return rounds.count(student, images, base).stored(student) if base is None or base.saved.arrays else None
+
+
+def _is_users_round(active: ActiveStep) -> bool:
+    """Whether the images are a user's, which may be gone by the next step."""
+    return active.config.dataset == "folder" and (active.teacher is None or active.config.scenario is None)
+
+
+def _base(active: ActiveStep) -> rounds.Base | None:
+    if active.teacher is None:
+        return None
+    images = _images(active, active.planned.of_base, "base_pass") if active.planned.of_base else None
+    return rounds.Base(
+        active.teacher, active.teacher_state(STATE_NAME), images, active.teacher.spec.images_of_only_step
+    )
+
+
+def _images(active: ActiveStep, planned: PlannedStep, name: str) -> "ImagePass":
+    step, split, protocol = planned.step, planned.train, active.config.protocol
+    unlabelled = None
+    if protocol != "sequential":
+        unlabelled = list(range(1, len(step.old)))
+    elif active.config.scenario is None:  # A user's next round labels each old class everywhere or nowhere.
+        unlabelled = [channel for channel, old in enumerate(step.old) if channel and not split.shows(old)]
+    checkpoint = active.checkpoint.with_stem(f"{active.checkpoint.stem}_{name}")
+    return ImagePass(split, label_table(split.class_names, step, protocol), unlabelled, checkpoint, active.cluster)
+
+
+@dataclass(frozen=True)
+class ImagePass:
+    """The `Images` of `ridge/protocols.py`. There is a checkpoint after each group."""
+
+    split: Split
+    table: np.ndarray
+    unlabelled: list[int] | None
+    checkpoint: Path
+    cluster: Cluster
+
+    def __len__(self) -> int:
+        return len(self.split)
+
+    def shows(self, name: str) -> bool:
+        return self.split.shows(name)
+
+    def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
+        cluster, step = self.cluster, self.checkpoint.parent.name
+        total = read_arrays(self.checkpoint, "Delete it to start this pass again.") if self.checkpoint.exists() else {}
+        done = int(total.pop("images_done", 0))
+        cluster.require_agreement(done)
+        if done:
+            log.info("Resuming after image %d, from %s", done, self.checkpoint)
+        with deferred_signals() as received, tensor_float_32(False), Bar("Counting", len(self), "images", done) as bar:
+            while done < len(self):
+                places = np.arange(done, min(done + counting.GROUP, len(self)))[cluster.rank :: cluster.workers]
+                pairs = whole_images(self.split.take(places), self.table).as_numpy_iterator()
+                examples = ((place, *pair) for place, pair in zip(places, pairs, strict=True))
+                part = measure(bar.over(itertools.takewhile(lambda _: not received, examples), cluster.workers))
+                if cluster.total(np.array([len(received)]))[0]:
+                    message = f"Stopped in {step}; its pass is saved up to image {done}. The same command resumes."
+                    raise StoppedError(message, received[0] if received else signal.SIGTERM)
+                total = {name: total.get(name, 0) + cluster.total(value) for name, value in part.items()}
+                done = min(done + counting.GROUP, len(self))
+                if cluster.is_chief:
+                    write_arrays(self.checkpoint, {**total, "images_done": done})
+        if received:  # It came while the last checkpoint was being written.
+            raise StoppedError(f"Stopped and saved at the end of the pass of {step}.", received[0])
+        return total
