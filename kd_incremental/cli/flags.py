@@ -100,11 +100,12 @@ _MODEL: _Flags = {
     "preset": (
         _CHOICE,
         "paper (default): ResNet-101. cpu: its recipe on MobileNetV2. small, small_long: far shorter. "
-        "tiny: for shapes. later: the recipes of later work. small_later: those, for a CPU.",
+        "tiny: for shapes. later: the recipes of later work. small_later: those, for a CPU. "
+        "dino: DINOv2 under a linear layer, the most accurate on a CPU.",
     ),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
     "pretrained": (_PATH, "The encoder's starting weights: a file, hf://OWNER/NAME[@REVISION], imagenet, or none."),
-    "decoder": (_CHOICE, "DeepLab-v2's (default) or DeepLab-v3's."),
+    "decoder": (_CHOICE, "DeepLab-v2's (default) or DeepLab-v3's; linear is DINOv2's."),
     "batch_norm": (_CHOICE, "Keep the stored statistics (v2's default), or normalise by the batch (v3's)."),
     "upsampling": (_CHOICE, "v2: original (default) stretches the logits, as the authors do; aligned fits any size."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
@@ -113,7 +114,11 @@ _TRAINING: _Flags = {
     "crop_size": (_Whole("crops are square, so give one whole number"), "The side of the training crops."),
     "batch_size": (_INT, "Images in an update, over all devices."),
     "steps_per_class": (_INT, "Updates for each class that a step adds. A method without updates allows 0."),
-    "base_steps_per_class": (_INT, "The updates a class of step 0 and of joint models, if they differ."),
+    "base_steps_per_class": (
+        _INT,
+        "The updates a class of step 0 and of joint models, if they differ. 0: least squares.",
+    ),
+    "images_per_class": (_INT, "Train on this many images of each class, drawn by the seed. Default: all."),
     "epochs": (_INT, "Passes over each step's images, in place of --steps_per_class."),
     "incremental_epochs": (_INT, "The epochs of the incremental steps, if they differ."),
     "recipe": (_CHOICE, "The optimiser, schedule and augmentation: the paper's (default), or those of later work."),
@@ -132,6 +137,7 @@ _RUNNING: _Flags = {
     "seed": (_INT, "Seeds the starting weights and the batches. Default: 0."),
     "checkpoint_every": (_INT, "Updates between checkpoints."),
     "output_dir": (_PATH, "Where the results go."),
+    "feature_dir": (_PATH, "Keep DINOv2's features here, about 2 MB a photo, for runs that share their photos."),
 }
 _OTHERS: _Flags = {
     "json": (_SWITCH, "Print JSON."),

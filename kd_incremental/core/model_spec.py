@@ -11,7 +11,7 @@ from typing import Any, Self
 from kd_incremental.core.classes import Class, names_of
 from kd_incremental.core.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 MODEL_FILE = "model.keras"
 # The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
 BLOCKS = ("block1", "block2", "block3", "block4", "block5")
@@ -35,12 +35,13 @@ class ModelSpec:
     updates: int | None = None
     # Format 2 added the rest. Their defaults describe every model of format 1.
     upsampling: str = "original"
-    """A rule of `models.deeplab.upsampling`."""
+    """A rule of `models.upsampling`."""
     protocol: str | None = None
     """That of its last step, if known."""
     working_size: int | None = None
     """Larger images are shrunk to this longer side before the model sees them."""
     decoder: str = "v2"
+    """DeepLab's "v2" or "v3"; or, from format 3 on, "linear"."""
     rule: str = "softmax"
     """From the classifier to a class. Under any other rule the background's logit is 0, whatever channel 0 says."""
     batch_statistics: bool = False
@@ -99,7 +100,7 @@ def read_spec(file: Path, verify: bool = False) -> ModelSpec:
             stored = json.loads(archive.read("config.json"))
             if verify and (member := archive.testzip()):
                 raise zipfile.BadZipFile(f"{member} fails its checksum")
-        if stored["registered_name"] != "kd_incremental>DeepLab":
+        if stored["registered_name"] not in ("kd_incremental>DeepLab", "kd_incremental>LinearProbe"):
             raise InputError(
                 f"{file} holds a {stored['class_name']} model that kd_incremental did not write. "
                 "Train other Keras models from Python, with kd_incremental.wrap."

@@ -1,6 +1,7 @@
 """Large images: shrinking them, or cutting them into overlapping tiles, which bounds a model's memory."""
 
 import contextlib
+import itertools
 import threading
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -38,6 +39,18 @@ def _spans(size: int) -> Iterator[tuple[slice, slice]]:
     for start in range(0, size, TILE):
         before = min(start, MARGIN)
         yield slice(start - before, start + TILE + MARGIN), slice(before, before + TILE)
+
+
+def equal_tiles(shape: tuple[int, ...], side: int, overlap: int) -> list[Tile]:
+    """Tiles of one size, which overlap by at least `overlap`. The last of a row is moved back inside the image."""
+
+    def spans(size: int) -> Iterator[tuple[slice, slice]]:
+        starts = [*range(0, size - side, side - overlap), max(size - side, 0)]
+        cuts = [0, *((start + side + following) // 2 for start, following in itertools.pairwise(starts)), size]
+        for start, (first, last) in zip(starts, itertools.pairwise(cuts), strict=True):
+            yield slice(start, min(start + side, size)), slice(first - start, last - start)
+
+    return [Tile((r[0], c[0]), (r[1], c[1])) for r in spans(shape[0]) for c in spans(shape[1])]
 
 
 def one_large_image_at_a_time(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[object]:

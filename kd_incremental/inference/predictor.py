@@ -16,23 +16,20 @@ class Predictor:
 
     def __init__(self, model: Segmenter, channels: int | None = None) -> None:
         self._logits, self._channels, self._working_size = model.logits_function(), channels, model.spec.working_size
+        self._tiles_itself = model.tiles_itself
 
     def logits(self, image: np.ndarray) -> np.ndarray:
         """The logits of a tile, or of an image that is small enough to need no tiles."""
         return self._logits(image)[..., : self._channels]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        result, working = np.zeros(image.shape[:2], np.int32), working_shape(image.shape, self._working_size)
+        result = np.zeros(image.shape[:2], np.int32)
         with one_large_image_at_a_time(result.shape):
-            if working == result.shape:
-                for seen, kept in tiles_of(working):
+            if working_shape(image.shape, self._working_size) == result.shape and not self._tiles_itself:
+                for seen, kept in tiles_of(result.shape):
                     result[seen][kept] = self.logits(image[seen])[kept].argmax(axis=-1)
                 return result
-            small = shrink(tf.constant(image[None]), working).numpy()[0]
-            parts = [(tile, self.logits(small[tile.seen])) for tile in tiles_of(working)]
-            logits = np.empty((*working, parts[0][1].shape[-1]), np.float32)
-            for (seen, kept), part in parts:
-                logits[seen][kept] = part[kept]
+            logits = self.working_logits(image)
             if result.size * logits.shape[-1] <= _MOST_LOGITS:
                 return tf.image.resize(logits, result.shape).numpy().argmax(axis=-1).astype(np.int32)
             best = np.full(result.shape, -np.inf, np.float32)
@@ -41,6 +38,18 @@ class Predictor:
                 result[enlarged > best] = channel
                 np.maximum(best, enlarged, out=best)
         return result
+
+    def working_logits(self, image: np.ndarray) -> np.ndarray:
+        """The logits of a whole image, on the grid at which the model works."""
+        working = working_shape(image.shape, self._working_size)
+        small = image if working == image.shape[:2] else shrink(tf.constant(image[None]), working).numpy()[0]
+        if self._tiles_itself:
+            return self.logits(small)
+        parts = [(tile, self.logits(small[tile.seen])) for tile in tiles_of(working)]
+        logits = np.empty((*working, parts[0][1].shape[-1]), np.float32)
+        for (seen, kept), part in parts:
+            logits[seen][kept] = part[kept]
+        return logits
 
 
 def shrink(images: tf.Tensor, size: Any) -> tf.Tensor:

@@ -25,8 +25,8 @@ def write_saved_model(model: Segmenter, folder: Path) -> None:
         if longest:  # As `working_shape` has it.
             side = tf.reduce_max(size)
             images = shrink(images, tf.maximum((size * tf.minimum(longest, side) + side // 2) // side, 1))
-        logits = tf.gather(model(tf.cast(images, tf.float32)), order, axis=-1)
-        logits = tf.image.resize(logits, size) if longest else logits
+        logits = tf.gather(model.traced_logits(tf.cast(images, tf.float32)), order, axis=-1)
+        logits = tf.image.resize(logits, size) if longest or model.tiles_itself else logits
         return {
             "class_ids": tf.argmax(logits, axis=-1, output_type=tf.int32),
             "probabilities": tf.nn.softmax(logits),

@@ -12,9 +12,11 @@ class Segmenter(Protocol):
     spec: ModelSpec
     """Its classes, the steps that learned them, and its working size."""
     weights: Sequence[Any]
+    tiles_itself: bool
+    """If so, it takes an image of any size in bounded memory, and gives a coarser grid of logits that spans it."""
 
-    def __call__(self, images: Any) -> Any:
-        """For an export to trace: RGB 0..255 [batch, height, width, 3] to logits [batch, height, width, channels]."""
+    def traced_logits(self, images: Any) -> Any:
+        """For an export to trace: RGB 0..255 [batch, height, width, 3] to logits [batch, rows, columns, channels]."""
 
     def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
         """A fast function from one uint8 image of any size to its logits, with the weights that the model has now."""

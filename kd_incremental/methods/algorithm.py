@@ -57,7 +57,7 @@ class Algorithm:
     """Whether it changes step 0 too. Otherwise step 0 is plain training, which methods share."""
     first_step: Settings = MappingProxyType({})
     """The flags by which its M_0 differs from the one that `reproduce` shares among the other methods."""
-    decoders: tuple[str, ...] = ("v2", "v3")
+    decoders: tuple[str, ...] = ("v2", "v3", "linear")
     rule = "softmax"
     """How its model turns the classifier's outputs into a class; see `ModelSpec.rule`."""
     encoder_momentum: float | None = None

@@ -12,12 +12,12 @@ from kd_incremental.core.lazy import tf
 from kd_incremental.core.scenario import Step
 
 if TYPE_CHECKING:
-    from kd_incremental.models.deeplab.model import DeepLab
+    from kd_incremental.models.network import Network
 
 
 class StepContext(Protocol):
-    student: DeepLab
-    teacher: DeepLab | None
+    student: Network
+    teacher: Network | None
 
     @property
     def step(self) -> Step: ...
@@ -30,7 +30,7 @@ class StepContext(Protocol):
     def epoch_length(self) -> int:
         """The number of whole batches that the step's images make."""
 
-    def epoch(self, model: DeepLab, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+    def epoch(self, model: Network, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
         """Runs `model` over this worker's part of one epoch, and yields each batch's feature and labels."""
 
     def total(self, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Saving and opening `model.keras`."""
+"""Building the network that a spec describes, and saving and opening `model.keras`."""
 
 import contextlib
 import hashlib
@@ -11,18 +11,24 @@ import keras
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
-from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.core.model_spec import ModelSpec, find_model, read_spec
 from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.network import Network
+from kd_incremental.models.probe.model import LinearProbe
 
 _WEIGHTS = "model.weights.h5"
 
 
-def save_model(model: DeepLab, path: Path) -> None:
+def build_network(spec: ModelSpec) -> Network:
+    return LinearProbe(spec) if spec.decoder == "linear" else DeepLab(spec)
+
+
+def save_model(model: Network, path: Path) -> None:
     with atomic(path) as scratch:
         model.save(scratch)
 
 
-def load_model(path: str | Path) -> DeepLab:
+def load_model(path: str | Path) -> Network:
     """Opens a `.keras` file that this package wrote, or the one in a step's folder.
 
     The result is a Keras model from RGB images (0..255, any size) to logits of that size. Its
@@ -33,7 +39,7 @@ def load_model(path: str | Path) -> DeepLab:
     spec = read_spec(file, verify=True)
     with _weights_of(file) as weights:
         try:
-            model = DeepLab(spec)
+            model = build_network(spec)
             keras.saving.load_weights(model, weights)
         except (KeyError, OSError, TypeError, ValueError) as error:
             raise InputError(f"{file} is damaged: its weights do not fit its description ({error}).") from error
@@ -49,6 +55,6 @@ def _weights_of(file: Path) -> Iterator[str | Path]:
         yield archive.extract(_WEIGHTS, scratch) if plain else file
 
 
-def model_digest(model: DeepLab) -> str:
+def model_digest(model: Network) -> str:
     """Identifies a stored model by its weights; the file's bytes also hold the time of saving."""
     return hashlib.sha256(b"".join(weight.tobytes() for weight in model.get_weights())).hexdigest()[:16]

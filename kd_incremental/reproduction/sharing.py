@@ -54,7 +54,7 @@ class Configs:
         self._seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
         encoder = ENCODERS[given.get("backbone") or PRESETS[given.get("preset", "paper")].settings["backbone"]]
         self._imagenet = imagenet or (
-            "none" if not encoder.imagenet or given.get("pretrained") == "none" else "imagenet"
+            "none" if given.get("pretrained") == "none" else "imagenet" if encoder.imagenet else encoder.hub or "none"
         )
 
     def of(self, setup: Setup, method: Method) -> list[Config]:

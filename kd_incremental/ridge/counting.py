@@ -9,7 +9,7 @@ import scipy.linalg.blas
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.classes import VOID, is_background
 from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time, tiles_of
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time
 from kd_incremental.ridge.protocols import Example, LinearModel
 from kd_incremental.ridge.sums import Sums, packed
 
@@ -28,6 +28,7 @@ class Counter:
             unlabelled = None
         self._unlabelled = list(unlabelled or ())
         self._cells_of = model.cell_reader(teacher if self._unlabelled else None)
+        self._tiles = model.tiles
         self.counted = set() if unlabelled is None else set(sums.images.tolist())
         self._old, self._classes, self._width = sums.cross.shape[1], len(model.class_names), model.linear_width
 
@@ -58,11 +59,11 @@ class Counter:
         fingerprint = int.from_bytes(digest.digest()[:7])
         tiles = self._of_tiles(image, labels, fingerprint in self.counted)
         # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.
-        return place, fingerprint, list(tiles) if len(tiles_of(labels.shape)) == 1 else tiles
+        return place, fingerprint, list(tiles) if len(self._tiles(labels.shape)) == 1 else tiles
 
     def _of_tiles(self, image: np.ndarray, labels: np.ndarray, again: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each tile: rows whose products with themselves add to G, and what adds to C."""
-        for seen, kept in tiles_of(labels.shape):
+        for seen, kept in self._tiles(labels.shape):
             tile = np.full_like(labels[seen], VOID)
             tile[kept] = labels[seen][kept]
             with one_large_image_at_a_time(tile.shape):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from kd_incremental.core.arrays import Arrays
+from kd_incremental.core.tiles import Tile
 
 # An image's place in its round, its uint8 pixels, and its labels as the model's channels.
 Example = tuple[int, np.ndarray, np.ndarray]
@@ -30,6 +31,13 @@ class LinearModel(Protocol):
 
     @property
     def linear_width(self) -> int: ...
+
+    @property
+    def ridge_constants(self) -> Any:
+        """The `solving.Constants` that suit its features."""
+
+    def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
+        """The parts in which it reads an image of that height and width."""
 
     def frozen_digest(self) -> str:
         """A fingerprint of all that decides phi."""

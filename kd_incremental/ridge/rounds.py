@@ -31,7 +31,7 @@ class Base(NamedTuple):
 def fit(model: LinearModel, images: Images, base: Base | None) -> Arrays:
     """Writes the least-squares weights into `model`, and returns the sums to store beside it."""
     sums = count(model, images, base)
-    model.set_linear(solve(sums))
+    model.set_linear(solve(sums, model.class_names, model.ridge_constants))
     return sums.stored(model)
 
 

@@ -34,7 +34,13 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
         **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario, dataset),
     }
     if "steps_per_class" in given or "epochs" in given:
-        defaults |= {"epochs": None, "incremental_epochs": None, "base_steps_per_class": None}
+        defaults |= {"epochs": None, "incremental_epochs": None}
+        defaults["base_steps_per_class"] = 0 if defaults.get("base_steps_per_class") == 0 else None
+    if "backbone" in given and ENCODERS[given["backbone"]].decoders != ENCODERS[defaults["backbone"]].decoders:
+        raise InputError(
+            f"--backbone={given['backbone']} does not fit --preset={preset}. "
+            f"Use --preset={ENCODERS[given['backbone']].preset}."
+        )
     values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
@@ -50,8 +56,8 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     if values.get("base") and scenario == "joint" and not all(ALGORITHMS[name].takes_updates for name in losses):
         values["scenario"] = None  # One pass over all the data.
     if not ENCODERS[values["backbone"]].imagenet and "pretrained" not in given:
-        values["pretrained"] = "none"
-    for name in ("data_dir", "cache_dir", "class_list", "pretrained"):
+        values["pretrained"] = (not from_base and ENCODERS[values["backbone"]].hub) or "none"
+    for name in ("data_dir", "cache_dir", "feature_dir", "class_list", "pretrained"):
         if values.get(name) and values[name] not in ("none", "imagenet") and not str(values[name]).startswith("hf:"):
             values[name] = os.path.abspath(values[name])
     config = Config(**values)
@@ -122,10 +128,19 @@ def _check(config: Config) -> None:
         parse_scenario(config.scenario)
     least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
     least |= {"steps_per_class": int(config.takes_updates), "working_size": 17, "epochs": 1, "incremental_epochs": 1}
-    least |= {"base_steps_per_class": 1}
+    least |= {"base_steps_per_class": 0, "images_per_class": 1}
     for name, bound in least.items():
         if getattr(config, name) is not None and getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
+    if config.decoder not in ENCODERS[config.backbone].decoders:
+        fitting = " or ".join(ENCODERS[config.backbone].decoders)
+        raise InputError(f"--backbone={config.backbone} takes --decoder={fitting}, not {config.decoder}.")
+    if config.decoder == "linear" and config.batch_norm == "train":
+        raise InputError(f"--backbone={config.backbone} has no batch norm. Leave --batch_norm out.")
+    if config.base_steps_per_class == 0 and (config.head, config.upsampling) != ("grow", "aligned") and not config.base:
+        raise InputError(
+            "--base_steps_per_class=0 fits step 0 by least squares, which needs --head=grow and --upsampling=aligned."
+        )
     if config.epochs and config.base_steps_per_class:
         raise InputError("--base_steps_per_class needs --steps_per_class too, where this run counts in --epochs.")
     for name in ("object_crops", "warmup"):

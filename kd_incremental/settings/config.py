@@ -28,7 +28,7 @@ CHOICES = {
     "freeze": ("none", "encoder", "first_two"),
     "preset": tuple(PRESETS),
     "backbone": tuple(ENCODERS),
-    "decoder": ("v2", "v3"),
+    "decoder": ("v2", "v3", "linear"),
     "batch_norm": ("fixed", "train"),
     "recipe": ("paper", "later"),
     "upsampling": ("original", "aligned"),
@@ -38,7 +38,7 @@ CHOICES = {
 }
 LOSSES = ("none", *ALGORITHMS)
 # These do not shape the result, so they may change when a run resumes.
-INCIDENTAL = ("cache_dir", "output_dir", "checkpoint_every", "strategy", "xla")
+INCIDENTAL = ("cache_dir", "feature_dir", "output_dir", "checkpoint_every", "strategy", "xla")
 # A run folder compares these by content, so that the files may move.
 INPUT_PATHS = ("data_dir", "class_list", "pretrained", "base")
 # Release 868c70d has these in the fingerprint of every name, even at their defaults.
@@ -74,7 +74,9 @@ class Config(DataConfig):
     batch_size: int
     steps_per_class: int
     base_steps_per_class: int | None = None
-    """In place of `steps_per_class`, for step 0 and joint models."""
+    """In place of `steps_per_class`, for step 0 and joint models. At 0 they are fitted by least squares."""
+    images_per_class: int | None = None
+    """Train on this many images of each class, drawn by the seed, and not on all."""
     epochs: int | None = None
     """In place of `steps_per_class`."""
     incremental_epochs: int | None = None
@@ -92,6 +94,7 @@ class Config(DataConfig):
     strategy: str = "auto"
     checkpoint_every: int
     output_dir: str | None = None
+    feature_dir: str | None = None
 
     @property
     def algorithms(self) -> list[Algorithm]:
@@ -107,7 +110,7 @@ class Config(DataConfig):
         return all(algorithm.takes_updates for algorithm in self.algorithms)
 
     def updates_for(self, step: int, classes: int, images: int) -> int:
-        if step and not self.takes_updates:
+        if (step and not self.takes_updates) or (not step and self.base_steps_per_class == 0):
             return 0
         epochs = (self.incremental_epochs if step else None) or self.epochs
         per_class = (None if step else self.base_steps_per_class) or self.steps_per_class

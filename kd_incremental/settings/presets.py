@@ -6,6 +6,7 @@ from typing import Any
 
 from kd_incremental.core.paper import COCO_CHECKPOINT, NETWORK, TORCHVISION_RESNET101
 from kd_incremental.methods import ALGORITHMS
+from kd_incremental.models.encoders import DINOV2_SMALL
 
 # Settings by (loss, freeze) pair.
 ByMethod = dict[tuple[str, str], dict[str, Any]]
@@ -139,6 +140,16 @@ PRESETS["cpu"] = Preset(
     | {"working_size": 192, "crop_size": 129, "upsampling": "aligned", "checkpoint_every": 500}
     | {"base_steps_per_class": 200, "steps_per_class": 1000, "base_lr": 5e-4, "incremental_lr": 2.5e-4},
     {},
+)
+
+# DINOv2 under a linear layer. Every method starts from a step 0 that least squares fits, with no gradient.
+PRESETS["dino"] = Preset(
+    {"backbone": "dinov2_small", "pretrained": DINOV2_SMALL, "output_stride": 14, "aspp_rates": (), "decoder": "linear"}
+    | {"head": "grow", "upsampling": "aligned", "working_size": 448, "crop_size": 224, "batch_size": 4}
+    | {"base_steps_per_class": 0, "steps_per_class": 100, "base_lr": 1e-4, "incremental_lr": 1e-4}
+    | {**_OUTPUT_DISTILLATION, "checkpoint_every": 100},
+    {},
+    {(loss, "encoder"): {"incremental_lr": 0.1} for loss in ("none", "cls", "cls_t", "mib")},
 )
 
 # The recipes of the programs of MiB, PLOP, DKD and STAR. Other losses take MiB's.

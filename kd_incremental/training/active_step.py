@@ -14,7 +14,7 @@ from kd_incremental.core.classes import is_background
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.cluster import Cluster
 from kd_incremental.feeding.pipeline import training_batches
-from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.network import Network
 from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.plan import PlannedStep
@@ -26,8 +26,8 @@ class ActiveStep:
 
     config: Config
     planned: PlannedStep
-    student: DeepLab
-    teacher: DeepLab | None
+    student: Network
+    teacher: Network | None
     cluster: Cluster
     folder: RunFolder
     teacher_file: Path | None
@@ -54,7 +54,7 @@ class ActiveStep:
     def epoch_length(self) -> int:
         return max(len(self.planned.train) // self.config.batch_size, 1)
 
-    def epoch(self, model: DeepLab, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+    def epoch(self, model: Network, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
         read = tf.function(lambda images: model.features(images)[feature], autograph=False)
         # Batches of one device's size, so that a pass fits wherever an update does.
         part = tf.distribute.InputContext(self.cluster.workers, self.cluster.rank, self.cluster.replicas)

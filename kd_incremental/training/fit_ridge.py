@@ -13,8 +13,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE, ModelSpec, find_model
 from kd_incremental.core.tiles import shrunk
 from kd_incremental.devices.precision import tensor_float_32
-from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import load_model, save_model
+from kd_incremental.models.network import Network
 from kd_incremental.ridge import counting, rounds
 from kd_incremental.ridge.protocols import Example
 from kd_incremental.ridge.sums import STATE_NAME
@@ -27,7 +27,7 @@ def fit_ridge(
     *,
     output_dir: str | Path,
     unlabelled: Sequence[str] | None = None,
-) -> DeepLab:
+) -> Network:
     """Adds classes or images to a stored model, as `train --loss=ridge` does, and returns the new model.
 
     Args:

@@ -27,6 +27,8 @@ class RunFolder:
         self.path = path
         self.config_file = path / "config.json"
         self.tensorboard = path / "tensorboard"
+        self.features = path / ".features"
+        """The validation images' features, which the steps share. They are removed after the last."""
 
     def step(self, index: int) -> Path:
         return self.path / f"step_{index}"

@@ -5,8 +5,11 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from kd_incremental.core.classes import Class, extend, is_background, names_of
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import short_digest
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import ImageRule, Step, cut_into_steps, evaluation_rule, order_classes, training_rule
 from kd_incremental.feeding.dataset import Dataset, Split, open_dataset
@@ -38,6 +41,8 @@ class Plan:
 def make_plan(config: Config) -> Plan:
     known = read_spec(find_model(config.base)).classes if config.base else ()
     data = open_dataset(config, names_of(known))
+    if config.images_per_class:
+        data = _with_few_images(data, config.images_per_class, config.seed)
     ordered = order_classes(names_of(data.classes), config.order, data.by_frequency)
     steps = _continue_from(known, ordered, config) if known else cut_into_steps(ordered, str(config.scenario))
     by_name = {item.name: item for item in data.classes}
@@ -53,6 +58,16 @@ def make_plan(config: Config) -> Plan:
         first = Step(0, (), steps[0].old, steps[0].new + steps[0].future)
         planned[0] = dataclasses.replace(planned[0], of_base=_plan_step(first, data, config))
     return Plan(data, classes, tuple(planned))
+
+
+def _with_few_images(data: Dataset, count: int, seed: int) -> Dataset:
+    """Of each class but the background, the first training images in a shuffled order. A larger count adds to them."""
+    train = data.train
+    # By id, so that an image keeps its place whichever others there are.
+    order = np.argsort([short_digest([seed, name]) for name in train.ids])
+    holds = train.holds[order][:, [not is_background(name) for name in train.class_names]]
+    chosen = order[(holds & (holds.cumsum(axis=0) <= count)).any(axis=1)]
+    return dataclasses.replace(data, train=train.take(np.sort(chosen)))
 
 
 def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:

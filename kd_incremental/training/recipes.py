@@ -32,8 +32,8 @@ def make_distiller(active: ActiveStep) -> Distiller:
     losses = [loss for algorithm, weight in weighted for loss in algorithm.losses_for(active, weight)]
     if not paper and not any(map(has_own_cross_entropy, losses)):
         losses.append(Supervision())
-    if isinstance(student.aspp, AsppV3) and active.teacher is None:
-        student.aspp.use_dropout(DROPOUT, active.seed)
+    if isinstance(student.head, AsppV3) and active.teacher is None:
+        student.head.use_dropout(DROPOUT, active.seed)
     with active.cluster.strategy.scope():
         distiller = Distiller(student, active.teacher, losses, weight_decay=WEIGHT_DECAY * paper)
         distiller._trust_labels()
@@ -48,7 +48,7 @@ def make_distiller(active: ActiveStep) -> Distiller:
 
 def _nesterov(active: ActiveStep) -> Nesterov:
     """The optimiser of later work. It decays every trainable variable, or for some methods only the new classes."""
-    config, decoder = active.config, active.student.aspp
+    config, decoder = active.config, active.student.head
     methods = config.algorithms if active.teacher else []
     new = np.arange(active.student.output_channels) >= len(active.step.old)
     new_factor = max((algorithm.new_classifier_factor for algorithm in methods), default=1.0)

@@ -32,19 +32,19 @@ def check(active: ActiveStep) -> None:
     config = active.config
     if not config.takes_updates and (base := _base(active)):
         rounds.earlier_sums(active.student, _images(active, active.planned, "pass"), base)
-    elif config.base and _is_users_round(active) and (config.freeze, config.decoder) != ("encoder", "v2"):
+    elif config.base and _is_users_round(active) and (config.freeze != "encoder" or config.decoder == "v3"):
         has_sums = Path(config.base).with_name(f"{STATE_NAME}.npz").exists()
         if has_sums:
             log.warning(
                 "This round changes the features, which ends the model's sums: ridge cannot add classes to its result "
-                "without all the old images. To keep them, use --loss=ridge, or --freeze=encoder on DeepLab-v2."
+                "without all the old images. To keep them, use --loss=ridge, or --freeze=encoder on any decoder but v3."
             )
 
 
 def finish(active: ActiveStep) -> Arrays | None:
     """Returns the sums to save. Under another method, a user's model has them too while its encoder stays as it is."""
     student, teacher, images = active.student, active.teacher, _images(active, active.planned, "pass")
-    if STATE_NAME in active.config.loss:
+    if STATE_NAME in active.config.loss or (teacher is None and active.config.base_steps_per_class == 0):
         return rounds.fit(student, images, _base(active))
     if not _is_users_round(active) or (teacher and teacher.frozen_digest() != student.frozen_digest()):
         return None

@@ -2,18 +2,20 @@
 
 import contextlib
 import logging
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.arrays import SavedState
+from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.files import short_digest, write_json
 from kd_incremental.devices.cluster import Cluster, connect
 from kd_incremental.devices.precision import precision, tensor_float_32
 from kd_incremental.inference.scoring import evaluate
-from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.encoders.encoder import build_encoder
-from kd_incremental.models.keras_file import load_model, model_digest, save_model
+from kd_incremental.models.keras_file import build_network, load_model, model_digest, save_model
+from kd_incremental.models.network import Network
 from kd_incremental.models.weights import read_pretrained
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.ridge.sums import STATE_NAME
@@ -59,7 +61,7 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
     folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
 
-    def activate(place: int, teacher: DeepLab | None = None) -> ActiveStep:
+    def activate(place: int, teacher: Network | None = None) -> ActiveStep:
         planned = plan.steps[place]
         previous = folder.model_file(numbers[place - 1]) if place else Path(config.base) if config.base else None
         with training_scope(config, cluster, planned):
@@ -86,7 +88,17 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
             if active is None or place:
                 active = activate(place, active.student if active else None)
             results.append(_take_step(active, plan, sum(rest.updates for rest in plan.steps[place + 1 :])))
+        if cluster.is_chief:
+            shutil.rmtree(folder.features, ignore_errors=True)
     return dict(zip(numbers, results, strict=True))
+
+
+def _feature_cache(active: ActiveStep, folder: str | Path | None) -> FeatureCache | None:
+    """None for an encoder that has just been trained, since no other step will have its features."""
+    moved = active.updates and (active.teacher is None or active.config.freeze != "encoder")
+    if folder is None or moved or active.config.decoder != "linear":
+        return None
+    return FeatureCache(Path(folder, active.student.frozen_digest()))
 
 
 def _is_plain(config: Config, cluster: Cluster) -> bool:
@@ -130,16 +142,19 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
             run_updates(active, progress)
             if not _is_plain(active.config, cluster):
                 # A plain float32 copy, so that the score is that of the stored model on any device.
-                trained, active.student = active.student, DeepLab(active.student.spec)
+                trained, active.student = active.student, build_network(active.student.spec)
                 active.student.set_weights(trained.get_weights())
             active.student.trainable = True
         states = {algorithm.name: algorithm.finish_step(active) for algorithm in active.config.algorithms}
+        active.student.feature_cache = _feature_cache(active, active.config.feature_dir)
         states[STATE_NAME] = ridge_step.finish(active)
         if cluster.is_chief:
             for name, arrays in states.items():
                 if arrays is not None:
                     SavedState.write(folder.model_file(step.index), name, arrays)
             save_model(active.student, folder.model_file(step.index))
+        if len(plan.steps) > 1 and not active.config.feature_dir:
+            active.student.feature_cache = _feature_cache(active, folder.features)
         # This waits for every worker, so none looks for the next teacher before the chief has written it.
         metrics = evaluate(active.student, plan.data, active.planned.val, cluster)
         if cluster.is_chief:

@@ -7,16 +7,17 @@ import numpy as np
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.distillation.freezing import freeze
 from kd_incremental.methods.algorithm import Algorithm
-from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.models.keras_file import build_network
+from kd_incremental.models.network import Network
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.settings.config import Config
 from kd_incremental.training.plan import Plan, PlannedStep
 
 
 def make_student(
-    config: Config, plan: Plan, planned: PlannedStep, teacher: DeepLab | None, pretrained: Pretrained | None
-) -> DeepLab:
+    config: Config, plan: Plan, planned: PlannedStep, teacher: Network | None, pretrained: Pretrained | None
+) -> Network:
     """M_0 from pretrained or random weights; any other M_k as a copy of its teacher, partly frozen."""
     step = planned.step
     rng = np.random.default_rng([config.seed, step.index, 2])
@@ -38,7 +39,7 @@ def make_student(
         updates=planned.updates,
     )
     if teacher is None:
-        student = DeepLab(spec)
+        student = build_network(spec)
         student.randomize(rng)
         if pretrained:
             pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
@@ -66,7 +67,7 @@ def make_student(
     return student
 
 
-def _train_norms(model: DeepLab, config: Config, algorithms: list[Algorithm]) -> None:
+def _train_norms(model: Network, config: Config, algorithms: list[Algorithm]) -> None:
     """Normalises by the batch. Under the later recipe, a method without a momentum of its own takes MiB's."""
     usual = 0.9 if config.recipe == "later" else 0.99
     momentum = next((each.encoder_momentum for each in algorithms if each.encoder_momentum), usual)

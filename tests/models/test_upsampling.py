@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kd_incremental.models.deeplab.aspp import Aspp
 from kd_incremental.models.deeplab.model import DeepLab
-from kd_incremental.models.deeplab.upsampling import Upsampling
+from kd_incremental.models.upsampling import Upsampling
 from tests.helpers import random_batch, relative_error, tiny_model
 
 SIDES = st.integers(1, 40)

@@ -3,12 +3,16 @@
 import importlib
 from typing import Any, NamedTuple
 
+from kd_incremental.ridge.solving import Constants
+
+DINOV2_SMALL = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
+
 
 class EncoderEntry(NamedTuple):
     network: str
     """MODULE.CLASS in this folder: an `Encoder`, which also lists the weights formats that it reads."""
     imagenet: str | None
-    """The model of `keras.applications` that `--pretrained=imagenet` fetches. None if it has no pretrained weights."""
+    """The model of `keras.applications` that `--pretrained=imagenet` fetches, if there is one."""
     style: str
     """Its input normalisation under DeepLab-v2, as a key of `styles.STYLES`. A weights file brings its own."""
     stride: int
@@ -17,6 +21,12 @@ class EncoderEntry(NamedTuple):
     """On two CPU cores: the seconds to fine-tune on a million pixels, and to build, trace and store a step's models."""
     preset: str
     """The default preset when `--base` has this encoder."""
+    decoders: tuple[str, ...] = ("v2", "v3")
+    """Those that fit on it. The first is the default."""
+    hub: str | None = None
+    """Its default weights, where they are not ImageNet's."""
+    ridge: Constants = Constants()
+    """What ridge solves with on its features."""
 
     def load_class(self) -> Any:
         module, name = self.network.split(".")
@@ -28,4 +38,15 @@ ENCODERS = {
     "resnet50": EncoderEntry("resnet.ResNet50", "ResNet50", "original", 32, (17.0, 15.0), "paper"),  # A guessed cost.
     "mobilenet_v2": EncoderEntry("mobilenet.MobileNetV2", "MobileNetV2", "torchvision", 32, (1.8, 10.0), "small"),
     "tiny": EncoderEntry("tiny.TinyNet", None, "torchvision", 4, (1.0, 2.0), "tiny"),
+    "dinov2_small": EncoderEntry(
+        "dinov2.DinoV2Small",
+        None,
+        "torchvision",
+        14,
+        (7.0, 5.0),
+        "dino",
+        ("linear",),
+        DINOV2_SMALL,
+        Constants(penalty=0.003, frequency_power=0.0, score_power=1.0, background_factor=1.15, true_logit=6.75),
+    ),
 }

@@ -19,6 +19,8 @@ class WeightsFormat(NamedTuple):
     """The normalisation and padding that those weights were trained with: a key of `STYLES`."""
     names: Callable[[str], list[str]]
     """For a convolution of ours, the file's names of its kernel, gamma, beta, mean and variance."""
+    unused: tuple[str, ...] = ()
+    """Tensors that served only in pretraining."""
 
 
 def build_encoder(backbone: str, style: str, output_stride: int) -> "Encoder":
@@ -68,17 +70,28 @@ class Encoder(keras.layers.Layer):
         self._stride *= stride
         return stride, before, before
 
+    def in_order(self) -> list[keras.layers.Layer]:
+        """Its layers, from the input on. The paper's E_2LF freezes the first two."""
+        return list(self.convs.values())
+
+    def variables_by_name(self, format: WeightsFormat) -> dict[str, keras.Variable]:
+        """Every variable, under the name that it has in a weights file."""
+        each = (zip(format.names(key), conv.weights, strict=True) for key, conv in self.convs.items())
+        return {name: variable for pairs in each for name, variable in pairs}
+
     def adapt_to_fixed_norms(self) -> None:
         """Called before statistics from batches are held fixed. It must not change what the encoder computes."""
 
     def call(self, images: tf.Tensor, training: bool | None = None) -> dict[str, tf.Tensor]:
         """`training` looks unused, but Keras passes it on to the convolutions."""
+        outputs = self.blocks(self.normalised(images))
+        return dict(zip((*BLOCKS, *STAGES), (*outputs[:5], *outputs[-4:]), strict=True))
+
+    def normalised(self, images: tf.Tensor) -> tf.Tensor:
         x = tf.cast(images, tf.float32)
         if self.style.bgr:
             x = tf.reverse(x, [-1])
-        x = tf.cast((x - self.style.mean) / self.style.std, self.compute_dtype)
-        outputs = self.blocks(x)
-        return dict(zip((*BLOCKS, *STAGES), (*outputs[:5], *outputs[-4:]), strict=True))
+        return tf.cast((x - self.style.mean) / self.style.std, self.compute_dtype)
 
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
         """The five blocks; then the four stages, if they are not simply the last four blocks."""

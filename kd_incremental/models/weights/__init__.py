@@ -21,6 +21,8 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
     if not ENCODERS[backbone].load_class().formats:
         raise InputError(f"--backbone={backbone} has no pretrained weights, but --pretrained={source}. Use none.")
     if source == "imagenet":
+        if not ENCODERS[backbone].imagenet:
+            raise InputError(f"--backbone={backbone} has no ImageNet weights. Leave --pretrained out for its own.")
         return keras_applications.fetch(backbone)
     path = Path(source)
     if re.search(r"voc|pascal|^deeplab_resnet\.ckpt", path.name.lower()):

@@ -24,7 +24,7 @@ class Pretrained:
             raise InputError(
                 f"{origin} holds {reader} weights, and --backbone={backbone} reads {' and '.join(formats)}."
             )
-        return cls(str(origin), formats[reader], tensors)
+        return cls(str(origin), formats[reader], {k: v for k, v in tensors.items() if k not in formats[reader].unused})
 
     @property
     def style(self) -> str:
@@ -39,11 +39,7 @@ class Pretrained:
 
     def load_into(self, encoder: Encoder, fixed_norms: bool = True) -> None:
         """Fills every variable of the encoder and uses every tensor, or changes nothing."""
-        variables = {
-            name: variable
-            for key, conv in encoder.convs.items()
-            for name, variable in zip(self.format.names(key), conv.weights, strict=True)
-        }
+        variables = encoder.variables_by_name(self.format)
         faults = [tensor_fault(self.tensors, name, tuple(variable.shape)) for name, variable in variables.items()]
         faults += [f"{name}: has no place in this backbone" for name in self.tensors if name not in variables]
         if problems := [fault for fault in faults if fault]:

@@ -1,0 +1,195 @@
+"""DINOv2 (Oquab et al., 2024): a vision transformer whose features were learned without labels.
+
+The variables have the names and shapes of `facebook/dinov2-small`, so a dense kernel is [outputs, inputs].
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.core.model_spec import BLOCKS
+from kd_incremental.models.encoders.encoder import Encoder, WeightsFormat
+from kd_incremental.models.styles import Style
+
+PATCH = 14
+_HEAD_WIDTH = 64
+_EPSILON = 1e-6
+
+
+class _Part(keras.layers.Layer):
+    """The variables under one prefix of the weights file. `self["norm1.bias"]` gives one."""
+
+    def __init__(self, prefix: str, shapes: dict[str, tuple[int, ...]]) -> None:
+        super().__init__(name=prefix.replace(".", "_"))
+        self.prefix, self.keys = prefix, tuple(shapes)
+        for key, shape in shapes.items():
+            is_kernel = key.endswith("weight") and len(shape) > 1  # Weight decay finds kernels by their names.
+            start = "ones" if key.endswith(("weight", "lambda1")) and not is_kernel else "zeros"
+            self.add_weight(name=key.replace("weight", "kernel") if is_kernel else key, shape=shape, initializer=start)
+        self.built = True
+
+    def __getitem__(self, key: str) -> tf.Tensor:
+        return tf.convert_to_tensor(self.weights[self.keys.index(key)])
+
+    def pair(self, name: str) -> tuple[tf.Tensor, tf.Tensor]:
+        return self[f"{name}.weight"], self[f"{name}.bias"]
+
+
+def _block_shapes(width: int) -> dict[str, tuple[int, ...]]:
+    square = [*(f"attention.attention.{kind}" for kind in ("query", "key", "value")), "attention.output.dense"]
+    weights: dict[str, tuple[int, ...]] = {
+        "norm1": (width,),
+        "norm2": (width,),
+        **dict.fromkeys(square, (width, width)),
+    }
+    weights |= {"mlp.fc1": (4 * width, width), "mlp.fc2": (width, 4 * width)}
+    shapes = {f"{name}.weight": shape for name, shape in weights.items()}
+    shapes |= {f"{name}.bias": shape[:1] for name, shape in weights.items()}
+    return shapes | {"layer_scale1.lambda1": (width,), "layer_scale2.lambda1": (width,)}
+
+
+class DinoV2Small(Encoder):
+    """Takes sides that are multiples of 14. block1 is the embedding, and block2 to block5 each end a quarter of the
+    transformer: its patch tokens through the final norm, scaled to unit length.
+    """
+
+    channels, depth, trained_grid = 384, 12, 37
+    formats: ClassVar = {"torchvision": WeightsFormat("torchvision", lambda name: [name], ("embeddings.mask_token",))}
+
+    def __init__(self, style: Style, output_stride: int) -> None:
+        super().__init__(style, PATCH)
+        width = self.channels
+        embeddings = {"cls_token": (1, 1, width), "position_embeddings": (1, self.trained_grid**2 + 1, width)}
+        projection = {"weight": (PATCH, PATCH, 3, width), "bias": (width,)}
+        self.stages = [
+            _Part("embeddings", embeddings | {f"patch_embeddings.projection.{k}": v for k, v in projection.items()}),
+            *(_Part(f"encoder.layer.{number}", _block_shapes(width)) for number in range(self.depth)),
+            _Part("layernorm", {"weight": (width,), "bias": (width,)}),
+        ]
+
+    def in_order(self) -> list[keras.layers.Layer]:
+        return list(self.stages)
+
+    def variables_by_name(self, format: WeightsFormat) -> dict[str, keras.Variable]:
+        return {f"{p.prefix}.{key}": value for p in self.stages for key, value in zip(p.keys, p.weights, strict=True)}
+
+    def randomize(self, rng: np.random.Generator) -> None:
+        for weight in self.weights:
+            if len(weight.shape) > 1:
+                weight.assign(0.02 * rng.standard_normal(tuple(weight.shape), np.float32))
+
+    def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
+        tokens, grid = self._embed(x)
+        outputs = [tokens]
+        for part in self.stages[1:-1]:
+            outputs.append(transformer_block(outputs[-1], None, *_folded(part, tokens.dtype)))
+        taps = [self._tap(tokens) for tokens in outputs[self.depth // 4 :: self.depth // 4]]
+        return [tf.reshape(each, [-1, grid[0], grid[1], self.channels]) for each in (outputs[0][:, 1:], *taps)]
+
+    def image_function(self) -> Callable[[tf.Tensor], tf.Tensor]:
+        """A faster way from one image [1, height, width, 3] to block2 to block5, side by side in the last axis.
+
+        XLA speeds a transformer up, and compiles anew for each number of tokens. So that number is padded to one of a
+        few, and one compiled block serves all twelve.
+        """
+        weights, width = [_folded(part, tf.float32) for part in self.stages[1:-1]], self.channels
+        embed = _traced(lambda image: self._embed(self.normalised(image)), [1, None, None, 3])
+        tap = _traced(self._tap, [1, None, width])
+
+        def encode(image: tf.Tensor) -> tf.Tensor:
+            tokens, grid = embed(image)
+            count, taps = tokens.shape[1], []
+            padding = (1 - count) % (32 if count <= 1025 else 128)  # None at all for a side of 448 pixels.
+            tokens, ignored = tf.pad(tokens, [[0, 0], [0, padding], [0, 0]]), tf.repeat([0.0, -1e9], [count, padding])
+            for number, block in enumerate(weights, 1):
+                tokens = _compiled_block(width)(tokens, ignored, *block)
+                if number % (self.depth // 4) == 0:
+                    taps.append(tap(tokens[:, :count]))
+            return tf.reshape(tf.concat(taps, -1), [1, *grid.numpy(), (len(BLOCKS) - 1) * width])
+
+        return encode
+
+    def _embed(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The class token and then a token for each patch, [batch, 1 + cells, width]; and the rows and columns."""
+        part, width, side = self.stages[0], self.channels, self.trained_grid
+        batch, grid = tf.shape(x)[0], tf.shape(x)[1:3] // PATCH
+        patches = tf.transpose(tf.reshape(x, [batch * grid[0], PATCH, grid[1], PATCH * 3]), [0, 2, 1, 3])
+        kernel, bias = (tf.cast(value, x.dtype) for value in part.pair("patch_embeddings.projection"))
+        tokens = _dense(tf.reshape(patches, [batch, -1, PATCH * PATCH * 3]), tf.reshape(kernel, [-1, width]), bias)
+        first, places = tf.split(tf.cast(part["position_embeddings"], tf.float32), [1, side**2], axis=1)
+        places = tf.reshape(_bicubic(grid[0], side) @ tf.reshape(places, [side, -1]), [-1, side, width])
+        places = tf.reshape(tf.matmul(_bicubic(grid[1], side)[None], places), [1, -1, width])
+        first = tf.tile(tf.cast(part["cls_token"], tf.float32) + first, [batch, 1, 1])
+        return tf.concat([tf.cast(first, x.dtype), tokens + tf.cast(places, x.dtype)], 1), grid
+
+    def _tap(self, tokens: tf.Tensor) -> tf.Tensor:
+        scale, offset = (tf.cast(self.stages[-1][key], tf.float32) for key in ("weight", "bias"))
+        return tf.math.l2_normalize(_standardised(tf.cast(tokens[:, 1:], tf.float32)) * scale + offset, -1)
+
+
+def transformer_block(x: tf.Tensor, ignored: tf.Tensor | None, *weights: tf.Tensor) -> tf.Tensor:
+    """Attention and then an MLP, on [batch, tokens, width]. `ignored` is added to each token's attention score."""
+    width = x.shape[-1]
+    heads = max(width // _HEAD_WIDTH, 1)
+    mixed = tf.reshape(_dense(_standardised(x), *weights[:2]), [tf.shape(x)[0], -1, 3, heads, width // heads])
+    queries, keys, values = tf.unstack(tf.transpose(mixed, [2, 0, 3, 1, 4]), 3)
+    scores = tf.matmul(queries, keys, transpose_b=True)
+    attended = tf.nn.softmax(scores if ignored is None else scores + ignored) @ values
+    x += _dense(tf.reshape(tf.transpose(attended, [0, 2, 1, 3]), [tf.shape(x)[0], -1, width]), *weights[2:4])
+    return x + _dense(tf.nn.gelu(_dense(_standardised(x), *weights[4:6])), *weights[6:])
+
+
+def _folded(part: _Part, dtype: tf.DType) -> list[tf.Tensor]:
+    """A block as four kernels [inputs, outputs] with biases, which take in the norms' and the layers' scales."""
+
+    def dense(name: str, norm: str | None = None, factor: tf.Tensor | float = 1.0) -> list[tf.Tensor]:
+        kernel, bias = part.pair(name)
+        if norm:
+            scale, offset = part.pair(norm)
+            kernel, bias = kernel * scale, bias + tf.reduce_sum(kernel * offset, 1)
+        return [tf.cast(tf.transpose(kernel) * factor, dtype), tf.cast(bias * factor, dtype)]
+
+    factors = {"query": min(part["norm1.bias"].shape[0], _HEAD_WIDTH) ** -0.5, "key": 1.0, "value": 1.0}
+    each = [dense(f"attention.attention.{kind}", "norm1", factor) for kind, factor in factors.items()]
+    return [
+        *(tf.concat(three, -1) for three in zip(*each, strict=True)),
+        *dense("attention.output.dense", factor=part["layer_scale1.lambda1"]),
+        *dense("mlp.fc1", "norm2"),
+        *dense("mlp.fc2", factor=part["layer_scale2.lambda1"]),
+    ]
+
+
+def _dense(x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
+    rows = tf.nn.bias_add(tf.reshape(x, [-1, kernel.shape[0]]) @ kernel, bias)
+    return tf.reshape(rows, [tf.shape(x)[0], -1, kernel.shape[1]])
+
+
+def _standardised(x: tf.Tensor) -> tf.Tensor:
+    """A layer norm without its scale and offset, in float32 at any precision."""
+    centred = tf.cast(x, tf.float32)
+    centred -= tf.reduce_mean(centred, -1, keepdims=True)
+    return tf.cast(centred * tf.math.rsqrt(tf.reduce_mean(centred * centred, -1, keepdims=True) + _EPSILON), x.dtype)
+
+
+def _bicubic(outputs: tf.Tensor, inputs: int) -> tf.Tensor:
+    """The matrix [outputs, inputs] of PyTorch's bicubic resize, which repeats the edge where TensorFlow's does not."""
+    count, taps = tf.cast(outputs, tf.float32), np.arange(-2, inputs + 2)
+    gap = tf.abs(((tf.cast(tf.range(outputs), tf.float32) + 0.5) * inputs / count - 0.5)[:, None] - taps)
+    near, far = (1.25 * gap - 2.25) * gap * gap + 1, -0.75 * (((gap - 5) * gap + 8) * gap - 4)
+    weights = tf.where(gap <= 1, near, tf.where(gap < 2, far, 0.0))
+    return weights @ np.eye(inputs, dtype=np.float32)[np.clip(taps, 0, inputs - 1)]
+
+
+@functools.cache
+def _compiled_block(width: int) -> Callable[..., tf.Tensor]:
+    sizes = ((width, 3 * width), (width, width), (width, 4 * width), (4 * width, width))
+    shapes = [[1, None, width], [None], *(shape for size in sizes for shape in (size, size[1:]))]
+    return _traced(transformer_block, *shapes, xla=True)
+
+
+def _traced(function: Callable[..., object], *shapes: Sequence[int | None], xla: bool = False) -> Callable:
+    return tf.function(function, autograph=False, jit_compile=xla).get_concrete_function(*map(tf.TensorSpec, shapes))

@@ -1,0 +1,75 @@
+"""A transformer encoder under one linear layer."""
+
+from collections.abc import Callable
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kd_incremental.core.model_spec import BLOCKS, ModelSpec
+from kd_incremental.core.tiles import Tile, equal_tiles
+from kd_incremental.models.feature_model import Features
+from kd_incremental.models.network import Network
+from kd_incremental.models.probe import inference
+from kd_incremental.models.probe.head import LinearHead
+from kd_incremental.models.probe.smoothing import smoothed
+from kd_incremental.ridge.protocols import Cells
+
+LEAST_SIDE = 322
+"""A smaller image is enlarged to this longer side, or to the working size if that is less. It has too few patches."""
+# In cells. Attention costs the square of their number, so larger images are cut into tiles.
+WHOLE, TILE, OVERLAP = 64 * 64, 40, 10
+
+
+@keras.saving.register_keras_serializable("kd_incremental")
+class LinearProbe(Network):
+    """Its `features` are what training sees. Calling it also enlarges a small image and smooths the logits."""
+
+    tiles_itself = True
+    feature_names = (*BLOCKS, "encoder", "logits")
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec, name="linear_probe")
+        self.head = LinearHead(self.encoder.channels, len(spec.channels))
+        self.built = True
+
+    def before_head(self) -> list[keras.layers.Layer]:
+        return [self.encoder]
+
+    def features(self, images: tf.Tensor, training: bool = False) -> Features:
+        return self.decode(self.encoder(self.fitted(images, least=0), training=training), images, training)
+
+    def decode(self, encoded: Features, images: tf.Tensor, training: bool = False) -> Features:
+        logits = tf.image.resize(self._cell_logits(encoded), tf.shape(images)[1:3])
+        return {**{name: encoded[name] for name in BLOCKS}, "encoder": encoded["block5"], "logits": logits}
+
+    def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
+        if training:
+            return self.features(images, training)["logits"]
+        return tf.image.resize(self.traced_logits(images), tf.shape(images)[1:3])
+
+    def traced_logits(self, images: tf.Tensor) -> tf.Tensor:
+        images = self.fitted(images)
+        return smoothed(self._cell_logits(self.encoder(images)), images)
+
+    def fitted(self, images: tf.Tensor, least: int | None = None) -> tf.Tensor:
+        """The images as floats, with each side resized to the nearest whole number of patches."""
+        least = min(LEAST_SIDE, self.spec.working_size or LEAST_SIDE) if least is None else least
+        size, patch = tf.cast(tf.shape(images)[1:3], tf.int64), self.encoder.stride
+        side = tf.reduce_max(size)
+        cells = tf.maximum((2 * size * tf.maximum(side, least) + side * patch) // (2 * side * patch), 1)
+        return tf.image.resize(images, tf.cast(cells * patch, tf.int32))
+
+    def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
+        patch = self.encoder.stride
+        whole = round(shape[0] / patch) * round(shape[1] / patch) <= WHOLE
+        return equal_tiles(shape, max(shape) if whole else TILE * patch, OVERLAP * patch)
+
+    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        return inference.logits_function(self)
+
+    def cell_reader(self, teacher: Network | None) -> Callable[[np.ndarray], Cells]:
+        return inference.cell_reader(self, teacher)
+
+    def _cell_logits(self, encoded: Features) -> tf.Tensor:
+        return self.head(tf.concat([encoded[name] for name in BLOCKS[1:]], -1))

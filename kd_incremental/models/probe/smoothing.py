@@ -1,0 +1,33 @@
+"""Smoothing coarse scores along a photo's edges: pixel-adaptive mask refinement (Araslanov and Roth, 2020)."""
+
+import tensorflow as tf
+
+FINER = 4
+"""The smoothed scores have this many times the rows and columns."""
+_ROUNDS, _DILATIONS = 3, (1, 2, 4)
+_REACH = max(_DILATIONS)
+_OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
+
+
+def smoothed(scores: tf.Tensor, images: tf.Tensor) -> tf.Tensor:
+    """In each round a point takes the mean of 24 neighbours, weighted by how near their colours are to its own."""
+    size = FINER * tf.shape(scores)[1:3]
+    guide = tf.nn.avg_pool2d(tf.image.resize(images, 2 * size), 2, 2, "VALID")
+    # Channels first: the products below then run along whole rows.
+    guide, scores = (tf.transpose(x, [0, 3, 1, 2]) for x in (guide, tf.image.resize(scores, size)))
+    gaps = tf.stack(_neighbours(guide)) - guide
+    spread = tf.sqrt(tf.reduce_mean(tf.square(gaps - tf.reduce_mean(gaps, 0)), 0))
+    distance = tf.reduce_mean(tf.abs(gaps) / (0.1 * spread + 0.01), 2, keepdims=True)
+    nearness = tf.exp(tf.reduce_min(distance, 0) - distance)
+    weights = tf.unstack(nearness / tf.reduce_sum(nearness, 0), len(_OFFSETS))
+    for _ in range(_ROUNDS):
+        scores = tf.add_n([weight * other for weight, other in zip(weights, _neighbours(scores), strict=True)])
+    return tf.transpose(scores, [0, 2, 3, 1])
+
+
+def _neighbours(x: tf.Tensor) -> list[tf.Tensor]:
+    """[batch, channels, rows, columns], shifted by each offset. The edge is repeated."""
+    shape = tf.shape(x)
+    x = tf.concat([x[:, :, :1]] * _REACH + [x] + [x[:, :, -1:]] * _REACH, 2)
+    x = tf.concat([x[..., :1]] * _REACH + [x] + [x[..., -1:]] * _REACH, 3)
+    return [tf.slice(x, [0, 0, _REACH + down, _REACH + right], shape) for down, right in _OFFSETS]
