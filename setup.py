@@ -4,6 +4,8 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
+ONNX = ["tf2onnx>=1.17,<2", "onnxruntime>=1.20,<2"]
+LITERT = ["ai-edge-litert>=2.0,<3"]  # To run a model. TensorFlow itself converts it.
 
 setup(
     name="kd_incremental",
@@ -23,6 +25,8 @@ setup(
         "array-record>=0.7.2,<1",
         "importlib-resources>=6.4.0",  # tensorflow-datasets imports it without declaring it.
         "absl-py>=2.1.0,<3",
+        "contourpy>=1.2.1,<2",
+        "defusedxml>=0.7.1,<1",
         "filelock>=3.16.1",
         "h5py>=3.11.0,<4",
         "huggingface-hub>=0.34.0,<3",
@@ -35,12 +39,17 @@ setup(
         "requests>=2.32.3,<3",
         "safetensors>=0.4.5,<1",
         "scipy>=1.13.1,<2",
+        "shapely>=2.0.6,<3",
         "tqdm>=4.66.5,<5",
     ],
     extras_require={
         # From 9.11 on, cuDNN drops Pascal and Volta (GTX 1080 Ti, V100).
         "gpu": ["tensorflow[and-cuda]", "nvidia-cudnn-cu12<9.11"],
+        "onnx": ONNX,
+        "litert": LITERT,
         "dev": [
+            *ONNX,
+            *LITERT,
             "hypothesis>=6.177,<7",
             "import-linter>=2.5,<3",
             "mypy>=2.5,<2.6",

@@ -14,6 +14,7 @@ _PUBLIC = {
     "Distiller": "distillation.distiller",
     "FeatureLoss": "methods.feature",
     "InputError": "core.errors",
+    "Learner": "learning.learner",
     "Loss": "distillation.loss",
     "MiBLoss": "methods.later.mib",
     "OutputLoss": "methods.output",

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import kd_incremental
 
 COMMANDS = {
-    "train": "Train and score a model, or add classes to one",
+    "learn": "Teach a model your own classes, round by round",
+    "edit": "Show, rename, merge or forget its classes, or undo a change",
+    "train": "Train and score one of the paper's methods, or a later one",
     "splits": "Show what was read, and each step's images, without training",
     "evaluate": "Score a model",
-    "predict": "Write masks and overlays for images",
-    "export": "Write a SavedModel",
+    "predict": "Write masks and overlays for photos, or labels for a labelling tool",
+    "export": "Write a SavedModel, an ONNX model or a LiteRT model",
     "convert": "Open a TensorFlow 1 checkpoint of the original",
     "reproduce": "Run experiments, such as the paper's tables",
     "report": "Write tables and figures from finished runs",

@@ -1,5 +1,6 @@
 """Scores a model on the classes that it knows.
 
+  python -m kd_incremental.evaluate --model=parts --data_dir=test.zip
   python -m kd_incremental.evaluate --model=RUN/step_1
   python -m kd_incremental.evaluate --model=model.keras --dataset=voc --data_dir=DIR --json
 
@@ -8,13 +9,15 @@ For a model inside its run folder, the data flags default to those of the run.
 
 import dataclasses
 import json
+from pathlib import Path
+from typing import Any
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import find_model, read_spec
+from kd_incremental.core.model_spec import find_model, is_taught, read_spec
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.data_config import READING_FLAGS, DataConfig
 from kd_incremental.reporting.console import scores_table
 from kd_incremental.reporting.settings_check import data_notes
 from kd_incremental.training.folder import RunFolder
@@ -22,7 +25,22 @@ from kd_incremental.training.folder import RunFolder
 
 @command(__doc__, ("model", *flags.DATA, "json"), required=("model",))
 def main(given: Given) -> None:
-    file, as_json = find_model(given.pop("model")), given.pop("json", False)
+    model, as_json = given.pop("model"), given.pop("json", False)
+    metrics, notes = _score_taught(model, given) if is_taught(model) else _score_step(find_model(model), given)
+    table = scores_table({"{eval_images} images".format(**metrics): metrics})
+    print(json.dumps(metrics) if as_json else "\n".join([table, *notes]))
+
+
+def _score_taught(model: str, given: Given) -> tuple[dict[str, Any], list[str]]:
+    if unfit := set(given) - {"data_dir", *READING_FLAGS}:
+        raise InputError(f"--{min(unfit)} is for the steps of a run, and `learn` made {model}.")
+    start_tensorflow()
+    from kd_incremental.learning.learner import Learner
+
+    return Learner(model).evaluate(given.pop("data_dir", None), **given), []
+
+
+def _score_step(file: Path, given: Given) -> tuple[dict[str, Any], list[str]]:
     spec, run = read_spec(file), RunFolder(file.resolve().parent.parent)
     if file.resolve().parent.name.startswith("step_") and run.config_file.exists():
         stored = run.data_settings()
@@ -43,9 +61,7 @@ def main(given: Given) -> None:
 
     data = open_dataset(config, spec.class_names, scoring_only=True)
     metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))
-    table = scores_table({"{eval_images} images".format(**metrics): metrics})
-    notes = data_notes(dataclasses.asdict(config), {"val": len(data.val)})
-    print(json.dumps(metrics) if as_json else "\n".join([table, *notes]))
+    return metrics, data_notes(dataclasses.asdict(config), {"val": len(data.val)})
 
 
 if __name__ == "__main__":

@@ -1,28 +1,40 @@
-"""Writes a model as a SavedModel, which TensorFlow runs without this package.
+"""Writes a model that runs without this package. The output's suffix chooses the format.
 
-  python -m kd_incremental.export --model=RUN/step_1 --output=saved_model
+  kd-incremental export --model=parts --output=saved_model                  # TensorFlow
+  kd-incremental export --model=parts --output=model.onnx                   # ONNX Runtime; needs the extra `onnx`
+  kd-incremental export --model=parts --output=model.tflite --size=480,640  # LiteRT, for one height and width
 
-It takes uint8 RGB images [batch, height, width, 3] and returns class_ids, probabilities and class_names.
+Each takes uint8 RGB images [batch, height, width, 3], returns class_ids and probabilities, and holds the class names.
 """
 
+import importlib.util
 from pathlib import Path
 
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import find_model
+from kd_incremental.core.model_spec import find_model, is_taught
 from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.inference.exports import EXPORTS, SAVED_MODEL
 
 
-@command(__doc__, ("model", "output"), required=("model", "output"))
+@command(__doc__, ("model", "output", "size", "int8"), required=("model", "output"))
 def main(given: Given) -> None:
-    file, output = find_model(given["model"]), Path(given["output"])
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise InputError(f"--output={output} exists already. Delete it, or name a new folder.")
+    model, output = given.pop("model"), Path(given.pop("output"))
+    path, export = model if is_taught(model) else find_model(model), EXPORTS.get(output.suffix.lower(), SAVED_MODEL)
+    if output.exists() and (export != SAVED_MODEL or not output.is_dir() or any(output.iterdir())):
+        raise InputError(f"--output={output} exists already. Delete it, or choose a new name.")
+    if unfit := set(given) - set(export.options):
+        raise InputError(f"--{min(unfit)} does not apply to --output={output}. --help shows the formats.")
+    if "size" in export.options and (len(given.get("size", ())) != 2 or min(given["size"]) < 1):
+        raise InputError("A LiteRT model takes images of one size. Give it as --size=HEIGHT,WIDTH.")
+    if missing := [name for name in export.needs if importlib.util.find_spec(name) is None]:
+        raise InputError(f'This format needs {" and ".join(missing)}: pip install "kd_incremental[{export.module}]"')
     start_tensorflow()
-    from kd_incremental.inference.saved_model import write_saved_model
-    from kd_incremental.models.keras_file import load_model
+    from kd_incremental.learning.learner import network_at
 
-    write_saved_model(load_model(file), output)
+    importlib.import_module(f"kd_incremental.inference.exports.{export.module}").write(
+        network_at(path), output, **given
+    )
     print(output)
 
 

@@ -1,25 +1,34 @@
-"""Segments images. Writes NAME.png (a palette mask of class ids) and NAME_overlay.png for each, and legend.txt.
+"""Segments photos, in nested folders too.
 
-python -m kd_incremental.predict --model=RUN/step_1 --images=FILE_OR_FOLDER --output_dir=OUT
+  kd-incremental predict --model=parts --images=photos --output_dir=out
+  kd-incremental predict --model=RUN/step_1 --images=photos --output_dir=prelabels --format=labelme
+
+By default it writes NAME.png (a palette mask of class ids) and NAME_overlay.png for each, and legend.txt. The other
+formats write a data set for a labelling tool. uncertainty.csv lists the photos, least certain first.
 """
 
 from pathlib import Path
 
 from kd_incremental.cli.command import Given, command
-from kd_incremental.core.model_spec import find_model
+from kd_incremental.core.model_spec import find_model, is_taught
 from kd_incremental.devices.startup import start_tensorflow
 
-_FLAGS = ("model", "images", "output_dir")
+_NEEDED = ("model", "images", "output_dir")
 
 
-@command(__doc__, _FLAGS, required=_FLAGS)
+@command(__doc__, (*_NEEDED, "format", "probabilities"), required=_NEEDED)
 def main(given: Given) -> None:
-    file = find_model(given["model"])
+    path, output_dir = (
+        given["model"] if is_taught(given["model"]) else find_model(given["model"]),
+        Path(given["output_dir"]),
+    )
     start_tensorflow()
-    from kd_incremental.inference.overlays import predict_files
+    from kd_incremental.inference.photo_files import find_photos, predict_files
+    from kd_incremental.learning.learner import network_at
 
-    for path in predict_files(file, Path(given["images"]), Path(given["output_dir"])):
-        print(path)
+    photos, format = find_photos(Path(given["images"]), output_dir), given.get("format", "masks")
+    for written in predict_files(network_at(path), photos, output_dir, format, given.get("probabilities", False)):
+        print(written)
 
 
 if __name__ == "__main__":

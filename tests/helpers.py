@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -12,6 +13,8 @@ from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import load_model
 from kd_incremental.reading.datasets import msrc
+from kd_incremental.ridge import rounds
+from kd_incremental.ridge.spooled import SpooledImages
 
 ROOT = Path(__file__).parents[1]
 # Changes to `quick_flags` for DeepLab-v3 under the later methods' recipe.
@@ -98,6 +101,13 @@ def tiny_model(names=("background", "cat", "dog"), known=None, seed=0, backbone=
     model = DeepLab(spec)
     model.randomize(np.random.default_rng(seed))
     return model
+
+
+def sums_of(model, pairs):
+    images = SpooledImages(model.class_names, io.BytesIO())
+    for pair in pairs:
+        images.append(*pair)
+    return rounds.count(model, images, None)
 
 
 def random_batch(classes, count=4, size=17, seed=0):

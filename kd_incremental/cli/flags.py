@@ -9,6 +9,7 @@ from absl import flags
 from kd_incremental.methods import SETTINGS
 from kd_incremental.methods.algorithm import Setting
 from kd_incremental.settings.config import CHOICES, LOSSES
+from kd_incremental.writing import FORMATS
 
 
 class _Commas(flags.ArgumentParser[tuple[Any, ...]]):
@@ -40,7 +41,9 @@ _Flags = dict[str, tuple[Any, str]]
 _PATH = _Path()
 _TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), _Whole("give a whole number"), flags.FloatParser()
 _SWITCH = _CHOICE = None
-_CHOICES = CHOICES | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
+_CHOICES = (
+    CHOICES | {"format": FORMATS} | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
+)
 
 
 def _flag_of(setting: Setting) -> tuple[Any, str]:
@@ -50,7 +53,7 @@ def _flag_of(setting: Setting) -> tuple[Any, str]:
 
 
 _DATA: _Flags = {
-    "dataset": (_CHOICE, "The data set. The default, shapes, is drawn in code."),
+    "dataset": (_CHOICE, "The data set. Default: shapes, drawn in code; or folder, for a model that `learn` makes."),
     "data_dir": (_PATH, "The data's folder or zip file; never written to. Without it, voc and msrc download."),
     "cache_dir": (_PATH, "Where prepared data goes. Default: ~/.cache/kd_incremental."),
 }
@@ -88,7 +91,7 @@ _SCENARIO: _Flags = {
         _INT,
         "Shrink larger images to this longer side. The model remembers it, and gives full-size masks.",
     ),
-    "base": (_PATH, "Start from this model (a .keras file or a step's folder) and skip step 0."),
+    "base": (_PATH, "Start from this trained model (a .keras file or a step's folder), in place of a step 0."),
 }
 _METHOD: _Flags = {
     "loss": (_Commas(str), f"<{'|'.join(LOSSES)}>: The method; commas combine losses. Default: cls_t."),
@@ -141,9 +144,18 @@ _RUNNING: _Flags = {
 }
 _OTHERS: _Flags = {
     "json": (_SWITCH, "Print JSON."),
-    "model": (_PATH, "A .keras file or a step's folder."),
-    "images": (_PATH, "An image, or a folder of them."),
+    "model": (_PATH, "A model's folder: one that `learn` made, or a step of a run. Or a .keras file."),
+    "labelled": (_Commas(str), "The classes that this round is the truth about. Default: those that it shows."),
+    "rename": (_TEXT, "OLD:NEW gives a class another name."),
+    "merge": (_TEXT, "FIRST,SECOND:NEW makes one class of several."),
+    "forget": (_TEXT, "Turns these classes into background."),
+    "undo": (_SWITCH, "Takes the last change back."),
+    "images": (_PATH, "An image, or a folder of them, which may have folders inside."),
+    "format": (_CHOICE, "masks (default), or a data set for a labelling tool to import, photos included."),
+    "probabilities": (_SWITCH, "Also write each photo's probabilities: float16 [height, width, classes], as .npy."),
     "output": (_PATH, "What to write."),
+    "size": (_Commas(int), "For LiteRT: HEIGHT,WIDTH of the images that it will take."),
+    "int8": (_SWITCH, "For ONNX and DINOv2: 8-bit weights, which are smaller and faster."),
     "source": (_PATH, "A TensorFlow 1 checkpoint of a whole DeepLab-v2 on ResNet-101."),
     "channel_order": (
         flags.EnumParser(["rgb", "bgr"]),
@@ -159,16 +171,17 @@ _OTHERS: _Flags = {
     "remove": (_Commas(str), "stale, all, or the names of caches."),
     "recordings": (_PATH, "The folder tests/fixtures/parity of a checkout. Default: that of this checkout."),
     "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),
-    "suites": (_Commas(str), "<updates|pipeline|small|onednn|limits|cache|commands>: Default: the first four."),
+    "suites": (
+        _Commas(str),
+        "<updates|pipeline|small|onednn|dino|learn|limits|cache|commands>: Default: the first five.",
+    ),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
 GROUPS = {"Data": _DATA, "Reading an export": _FOLDERS, "Scoring": _SCORING, "Scenario": _SCENARIO, "Method": _METHOD}
 GROUPS |= {"Model": _MODEL, "Training": _TRAINING, "Running": _RUNNING, "Other": _OTHERS}
 _FLAGS = {name: flag for group in GROUPS.values() for name, flag in group.items()}
 # `--help` shows these first.
-USUAL = (
-    "model dataset data_dir preset scenario loss freeze base pretrained output_dir methods run_seeds dry_run".split()
-)
+USUAL = "model dataset data_dir preset scenario loss freeze labelled base pretrained output_dir methods run_seeds dry_run".split()
 
 DATA = (*_DATA, *_FOLDERS, *_SCORING)
 SCENARIO = (*DATA, *_SCENARIO)

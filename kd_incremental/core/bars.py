@@ -13,7 +13,7 @@ SECONDS_BETWEEN_LINES = 10
 
 
 class Bar:
-    def __init__(self, title: str, total: int, unit: str, done: int = 0) -> None:
+    def __init__(self, title: str, total: int | None, unit: str, done: int = 0) -> None:
         self._title, self._total, self._unit, self._done = title, total, unit, done
         self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES
         self._bar: Any = None
@@ -29,14 +29,14 @@ class Bar:
         return self._bar is not None
 
     def advance(self, count: int = 1, note: str = "") -> None:
-        count = min(count, self._total - self._done)
+        count = count if self._total is None else min(count, self._total - self._done)
         self._done += count
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(count)
         elif time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES
-            log.info("%s: %d of %d %s", self._title, self._done, self._total, self._unit)
+            log.info("%s: %d%s %s", self._title, self._done, f" of {self._total}" if self._total else "", self._unit)
 
     def over(self, items: Iterable[Item], each: int = 1) -> Iterator[Item]:
         for item in items:

@@ -1,12 +1,15 @@
 """Classes, their colours, and matching them by name."""
 
 import difflib
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from kd_incremental.core.errors import InputError
+
+log = logging.getLogger(__name__)
 
 VOID = 255
 VOID_COLOR = (224, 224, 192)
@@ -53,6 +56,14 @@ def is_background(name: str) -> bool:
     return name.casefold().strip("_") == "background"
 
 
+def background_of(names: Sequence[str]) -> int | None:
+    return next((place for place, name in enumerate(names) if is_background(name)), None)
+
+
+def objects(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not is_background(name)]
+
+
 def may_be_background(name: str) -> bool:
     return is_background(name) or re.sub(r"[\W_]", "", name.casefold()) in ("background", "bg", "bkg", "bgd", "bkgd")
 
@@ -68,6 +79,29 @@ def respell(names: Iterable[str], known: Iterable[str]) -> tuple[str, ...]:
     """`names`, each in the spelling of `known` where it is there."""
     spelling = {name_key(name): name for name in known}
     return tuple(spelling.get(name_key(name), name) for name in names)
+
+
+def in_spelling(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
+    """The data's class names as the model spells them. A background under a short name stays the same class."""
+    names = respell(names, known)
+    ours, theirs = ([name for name in side if may_be_background(name)] for side in (names, known))
+    if len(ours) == len(theirs) == 1 and ours != theirs:
+        log.warning("The data's %r is taken to be the model's %r.", ours[0], theirs[0])
+        return tuple(theirs[0] if name == ours[0] else name for name in names)
+    if not ours and any(map(is_background, known)):
+        log.warning(
+            "The model has a background and the data has none, so %r counts as an object. If it or another class is "
+            "the background, name it with --background.",
+            names[0],
+        )
+    return names
+
+
+def checked_name(name: object) -> str:
+    """A class name that a user typed, with its spaces made plain."""
+    if not isinstance(name, str) or not name.strip() or not " ".join(name.split()).isprintable():
+        raise InputError(f"{name!r} cannot be the name of a class. Give some printable text.")
+    return " ".join(name.split())
 
 
 def lookup(names: Iterable[str], known: Sequence[str], flag: str) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from kd_incremental.core.errors import InputError
 
 FORMAT = 3
 MODEL_FILE = "model.keras"
+LEARNER_FILE = "model.json"
 # The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
 BLOCKS = ("block1", "block2", "block3", "block4", "block5")
 BRANCHES = ("branch1", "branch2", "branch3", "branch4")
@@ -82,13 +83,20 @@ def check_format(version: object, what: object) -> None:
         raise InputError(f"{what} has format {version}, and this release reads up to {FORMAT}. Upgrade it.")
 
 
+def is_taught(path: str | Path) -> bool:
+    """Whether this is the folder of a model that `learn` made."""
+    return Path(path, LEARNER_FILE).expanduser().is_file()
+
+
 def find_model(path: str | Path) -> Path:
     """The model file behind a `.keras` path or a step's folder."""
     path = Path(path).expanduser()
     file = path / MODEL_FILE if path.is_dir() else path
+    if not file.is_file() and is_taught(path):
+        raise InputError(f"{path} was made by `learn`. Go on with `learn`, or in Python with Learner.")
     if not file.is_file():
         steps = sorted(str(found.parent) for found in path.glob(f"step_*/{MODEL_FILE}"))
-        hint = f"Name one step: {', '.join(steps)}." if steps else "Give a .keras file or a step's folder."
+        hint = f"Name one step: {', '.join(steps)}." if steps else "Give a model's folder, or a .keras file."
         raise InputError(f"There is no model at {file}. {hint}")
     return file
 

@@ -67,10 +67,14 @@ def working_shape(shape: tuple[int, ...], longest: int | None) -> tuple[int, int
 
 def shrunk(image: np.ndarray, labels: np.ndarray, longest: int | None) -> tuple[np.ndarray, np.ndarray]:
     """An image and its labels at a working size."""
+    return resized(image, labels, working_shape(labels.shape, longest))
+
+
+def resized(image: np.ndarray, labels: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     from PIL import Image
 
-    size = working_shape(labels.shape, longest)[::-1]
-    if size == labels.shape[::-1]:
+    if shape == labels.shape:
         return image, labels
-    smaller = Image.fromarray(labels.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)
-    return np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BILINEAR)), np.asarray(smaller, labels.dtype)
+    size = shape[1], shape[0]
+    other = Image.fromarray(labels.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)
+    return np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BILINEAR)), np.asarray(other, labels.dtype)

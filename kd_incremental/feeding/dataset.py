@@ -10,14 +10,14 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 
-from kd_incremental.core.classes import Class, is_background, may_be_background, names_of, respell
+from kd_incremental.core.classes import Class, in_spelling, names_of, respell
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.feeding.cache import SPLITS, prepare
 from kd_incremental.reading.cache_folders import CacheFolder
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.datasets import find_source, paper_frequency_order
-from kd_incremental.reading.samples import Reading, is_held_out
+from kd_incremental.reading.samples import is_held_out, open_source
 from kd_incremental.reading.survey import shift_warnings
 
 log = logging.getLogger(__name__)
@@ -92,20 +92,13 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`."""
     if config.eval_crop < 0:
         raise InputError(f"--eval_crop={config.eval_crop} must be 0 or more.")
-    source = find_source(config)
-    for note in source.notes:
-        log.info(note, extra={"once": True})
-    for warning in source.warnings:
-        log.warning(warning)
+    source, reading = open_source(find_source(config), config)
     for split in ["train"] if config.holdout else ["val"] if scoring_only else SPLITS:
         if not getattr(source, split):
             raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")
-    if config.mask_encoding == "binary" and len(source.classes) != 2:
-        raise InputError(f"--mask_encoding=binary needs two classes, and the data has {len(source.classes)}.")
-    reading = Reading(source.rules, config.mask_encoding, config.mask_orientation, config.working_size)
     builder, folder = prepare(config, source, reading)
     index = builder.info.metadata
-    names = _in_spelling(names_of(source.classes), spelling)
+    names = in_spelling(names_of(source.classes), spelling)
     train, val = (_open_split(builder, folder, split, names) for split in SPLITS)
     for warning in index["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
         log.warning(warning)
@@ -117,22 +110,6 @@ def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_on
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
     by_frequency = respell(paper_frequency_order(config) or counted, names)
     return Dataset(config.dataset, classes, by_frequency, train, val, index["digest"], config)
-
-
-def _in_spelling(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
-    """The data's class names as the model spells them. A background under a short name stays the same class."""
-    names = respell(names, known)
-    ours, theirs = ([name for name in side if may_be_background(name)] for side in (names, known))
-    if len(ours) == len(theirs) == 1 and ours != theirs:
-        log.warning("The data's %r is taken to be the model's %r.", ours[0], theirs[0])
-        return tuple(theirs[0] if name == ours[0] else name for name in names)
-    if not ours and any(map(is_background, known)):
-        log.warning(
-            "The model has a background and the data has none, so %r counts as an object. If it or another class is "
-            "the background, name it with --background.",
-            names[0],
-        )
-    return names
 
 
 def _open_split(builder: Any, folder: CacheFolder, split: str, names: tuple[str, ...]) -> Split:

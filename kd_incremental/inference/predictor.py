@@ -1,5 +1,6 @@
 """From an image of any size to a channel for each pixel, in bounded memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,27 @@ class Predictor:
         return self._logits(image)[..., : self._channels]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
+        return self._segment(image, lambda logits: None)
+
+    def with_uncertainty(self, image: np.ndarray) -> tuple[np.ndarray, float]:
+        """Also how unsure the model is of the image, from 0 to 1."""
+        samples: list[np.ndarray] = []
+
+        def keep(logits: np.ndarray) -> None:
+            step = max(max(logits.shape[:2]) // 64, 1)
+            samples.append(logits[::step, ::step].reshape(-1, logits.shape[-1]).copy())
+
+        return self._segment(image, keep), uncertainty(np.concatenate(samples))
+
+    def _segment(self, image: np.ndarray, watch: Callable[[np.ndarray], None]) -> np.ndarray:
         result = np.zeros(image.shape[:2], np.int32)
         with one_large_image_at_a_time(result.shape):
             if working_shape(image.shape, self._working_size) == result.shape and not self._tiles_itself:
                 for seen, kept in tiles_of(result.shape):
-                    result[seen][kept] = self.logits(image[seen])[kept].argmax(axis=-1)
+                    watch(logits := self.logits(image[seen])[kept])
+                    result[seen][kept] = logits.argmax(axis=-1)
                 return result
-            logits = self.working_logits(image)
+            watch(logits := self.working_logits(image))
             if result.size * logits.shape[-1] <= _MOST_LOGITS:
                 return tf.image.resize(logits, result.shape).numpy().argmax(axis=-1).astype(np.int32)
             best = np.full(result.shape, -np.inf, np.float32)
@@ -38,6 +53,15 @@ class Predictor:
                 result[enlarged > best] = channel
                 np.maximum(best, enlarged, out=best)
         return result
+
+    def probabilities(self, image: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """float32 [height, width, channels], with the channels in `order`."""
+        with one_large_image_at_a_time(image.shape):
+            values = tf.image.resize(self.working_logits(image)[..., order], image.shape[:2]).numpy()
+        values -= values.max(axis=-1, keepdims=True)
+        np.exp(values, out=values)
+        values /= values.sum(axis=-1, keepdims=True)
+        return values
 
     def working_logits(self, image: np.ndarray) -> np.ndarray:
         """The logits of a whole image, on the grid at which the model works."""
@@ -50,6 +74,11 @@ class Predictor:
         for (seen, kept), part in parts:
             logits[seen][kept] = part[kept]
         return logits
+
+
+def uncertainty(logits: np.ndarray) -> float:
+    """From [points, channels]: the mean chance, by the model's own account, that a point's class is wrong."""
+    return float(np.mean(1 - 1 / np.exp(logits - logits.max(axis=1, keepdims=True)).sum(axis=1)))
 
 
 def shrink(images: tf.Tensor, size: Any) -> tf.Tensor:

@@ -15,7 +15,7 @@ from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.core.tiles import Tile, tiles_of
 from kd_incremental.models.encoders import ENCODERS
-from kd_incremental.models.encoders.encoder import build_encoder
+from kd_incremental.models.encoders.encoder import Encoder, build_encoder
 from kd_incremental.models.feature_model import FeatureModel
 from kd_incremental.models.head import Start, start_from_background
 from kd_incremental.ridge.protocols import Cells
@@ -35,11 +35,11 @@ class Network(FeatureModel):
     feature_cache: FeatureCache | None = None
     """Where a network that can do so keeps its encoder's features of whole images."""
 
-    def __init__(self, spec: ModelSpec, name: str) -> None:
+    def __init__(self, spec: ModelSpec, name: str, encoder: Encoder | None = None) -> None:
         super().__init__(name=name, autocast=False)
         self.spec = spec
         self.num_classes = len(spec.classes)
-        self.encoder = build_encoder(spec.backbone, spec.style, spec.output_stride)
+        self.encoder: Any = encoder or build_encoder(spec.backbone, spec.style, spec.output_stride)
 
     def before_head(self) -> list[keras.layers.Layer]:
         """Every layer before the last linear one."""
@@ -71,11 +71,19 @@ class Network(FeatureModel):
         for layer in self.before_head():
             layer.randomize(rng)
 
-    def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> Self:
-        """A copy with the head of `spec`. Channels carry over by name; new ones are random, or set by `starts`."""
+    def with_new_head(self, spec: ModelSpec) -> Self:
+        """A network with the same features, and a last layer of zeros. It is for inference: it may share layers."""
+        return self._with_copied_body(spec)
+
+    def _with_copied_body(self, spec: ModelSpec) -> Self:
         model = type(self)(spec)
         for layer, old in zip(model.before_head(), self.before_head(), strict=True):
             layer.set_weights(old.get_weights())
+        return model
+
+    def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> Self:
+        """A copy with the head of `spec`. Channels carry over by name; new ones are random, or set by `starts`."""
+        model = self._with_copied_body(spec)
         model.head.randomize(rng, model.encoder.decoder_gain)
         kernel, bias, old_kernel, old_bias = (v.numpy() for m in (model, self) for v in (m.head.kernel, m.head.bias))
         if self.spec.rule != spec.rule == "softmax":

@@ -25,13 +25,14 @@ class Upsampling:
         """What the encoder gets for images [batch, height, width, 3]."""
         if self.rule != "aligned" or all(side and side % self.stride == 1 for side in images.shape[1:3]):
             return images
-        extra = (1 - tf.shape(images)[1:3]) % self.stride
+        extra = self.padded(tf.shape(images)[1:3]) - tf.shape(images)[1:3]
         margins = [[0, 0], [0, extra[0]], [0, extra[1]], [0, 0]]
         outside = tf.pad(tf.zeros_like(images[:1, :, :, :1], tf.float32), margins, constant_values=1)
         return tf.ensure_shape(tf.pad(tf.cast(images, tf.float32), margins) + outside * fill, [None, None, None, 3])
 
     def padded(self, size: tf.Tensor) -> tf.Tensor:
-        return size + (1 - size) % self.stride if self.rule == "aligned" else size
+        # No modulo of a negative number: runtimes disagree about its sign.
+        return (size + self.stride - 2) // self.stride * self.stride + 1 if self.rule == "aligned" else size
 
     def __call__(self, cells: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
         if self.rule == "aligned":

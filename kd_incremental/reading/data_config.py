@@ -6,6 +6,8 @@ from pathlib import Path
 
 # The settings that only `--dataset=folder` takes.
 FOLDER_FLAGS = ("layout", "class_list", "mask_folder", "void", "background", "boxes")
+# All that say how to read data, as against how to score on it.
+READING_FLAGS = ("dataset", "cache_dir", *FOLDER_FLAGS, "mask_encoding", "mask_orientation")
 
 
 @dataclass(frozen=True, kw_only=True)

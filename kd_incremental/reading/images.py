@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import struct
 import unicodedata
 import warnings
@@ -164,24 +165,45 @@ def _has_data_bands(image: Image.Image) -> bool:
 
 def read_image(path: Path | Embedded) -> Picture:
     with opened(path) as image:
-        lost_bands = _has_data_bands(image)
-        deep_color = image.format != "BMP" and ";16" in stored_as(image)  # A BMP's 16 bits are for all channels.
-        orientation = orientation_of(image)
-        if image.mode.startswith("I") or image.mode == "F":
-            values = np.asarray(image)
-            if not image.mode.startswith("I;16"):
-                raise InputError(f"{path}: has floating-point or 32-bit pixels of unknown range; save 8 or 16 bits")
-            pixels = np.repeat((values >> 8).astype(np.uint8)[..., None], 3, axis=-1)
-            too_dark = 0 < values.max() < 4096
-        else:
-            pixels = np.asarray(image.convert("RGB"))
-            too_dark = deep_color and pixels.max() < 16
-        if too_dark:
-            raise InputError(
-                f"{path}: has 16 bits but no value above 4095, so it would be black or nearly so; "
-                "if it holds 8-, 10- or 12-bit data, scale that to the full range or save it with 8 bits"
-            )
-        plain = (image.format, image.mode, orientation.tagged) == ("JPEG", "RGB", 1)
+        return _picture(image, path)
+
+
+def pixels_of(image: object) -> np.ndarray:
+    """Upright uint8 RGB from what a program may have: a path, a PIL image, or an array of grey, RGB or RGBA."""
+    if isinstance(image, str | os.PathLike):
+        if not Path(image).expanduser().is_file():
+            raise InputError(f"There is no image at {image}.")
+        return read_image(Path(image).expanduser()).pixels
+    if isinstance(image, Image.Image):
+        return _picture(image, "The image").pixels
+    pixels = np.asarray(image)
+    layered = pixels[..., None] if pixels.ndim == 2 else pixels
+    if pixels.dtype != np.uint8 or layered.ndim != 3 or layered.shape[2] not in (1, 3, 4) or not pixels.size:
+        raise InputError(
+            f"An image is a path, a PIL image, or uint8 [height, width, 3]; received {pixels.dtype} {pixels.shape}."
+        )
+    return np.ascontiguousarray(layered[..., :3] if layered.shape[2] > 1 else layered.repeat(3, axis=2))
+
+
+def _picture(image: Image.Image, path: object) -> Picture:
+    lost_bands = _has_data_bands(image)
+    deep_color = image.format != "BMP" and ";16" in stored_as(image)  # A BMP's 16 bits are for all channels.
+    orientation = orientation_of(image)
+    if image.mode.startswith("I") or image.mode == "F":
+        values = np.asarray(image)
+        if not image.mode.startswith("I;16"):
+            raise InputError(f"{path}: has floating-point or 32-bit pixels of unknown range; save 8 or 16 bits")
+        pixels = np.repeat((values >> 8).astype(np.uint8)[..., None], 3, axis=-1)
+        too_dark = 0 < values.max() < 4096
+    else:
+        pixels = np.asarray(image.convert("RGB"))
+        too_dark = deep_color and pixels.max() < 16
+    if too_dark:
+        raise InputError(
+            f"{path}: has 16 bits but no value above 4095, so it would be black or nearly so; "
+            "if it holds 8-, 10- or 12-bit data, scale that to the full range or save it with 8 bits"
+        )
+    plain = (image.format, image.mode, orientation.tagged) == ("JPEG", "RGB", 1)
     return Picture(turn_upright(pixels, orientation.pending), orientation.tagged, plain, lost_bands)
 
 

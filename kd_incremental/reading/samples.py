@@ -1,6 +1,7 @@
 """A data set as its files lie on disk, before anything is decoded."""
 
 import dataclasses
+import logging
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 
 from kd_incremental.core.classes import VOID, VOID_COLOR, Class, Color
 from kd_incremental.core.errors import InputError
+from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import (
     LOST_BANDS,
     Embedded,
@@ -22,6 +24,8 @@ from kd_incremental.reading.images import (
 )
 from kd_incremental.reading.masks import MaskRules, read_mask
 from kd_incremental.reading.stored_pixels import MASK_SUFFIXES
+
+log = logging.getLogger(__name__)
 
 
 class Reading(NamedTuple):
@@ -142,6 +146,19 @@ class Source:
     warnings: Sequence[str] = field(default_factory=tuple)
     notes: Sequence[str] = ()
     """What was found, for the user to read."""
+    val_is_held_out: bool = False
+    """Whether the data has no validation split, so that `val` was taken from its training images."""
+
+
+def open_source(source: Source, config: DataConfig) -> tuple[Source, Reading]:
+    """Tells the user what was found, and gives the rules for reading it."""
+    for note in source.notes:
+        log.info(note, extra={"once": True})
+    for warning in source.warnings:
+        log.warning(warning)
+    if config.mask_encoding == "binary" and len(source.classes) != 2:
+        raise InputError(f"--mask_encoding=binary needs two classes, and the data has {len(source.classes)}.")
+    return source, Reading(source.rules, config.mask_encoding, config.mask_orientation, config.working_size)
 
 
 def color_rules(classes: Sequence[Class], declared: bool = False) -> MaskRules:

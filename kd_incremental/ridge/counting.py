@@ -1,84 +1,198 @@
-"""From images and labels to what they add to the sums."""
+"""From images and labels to what they change in the sums."""
 
-import hashlib
+import collections
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg.blas
 
 from kd_incremental.core.arrays import Arrays
-from kd_incremental.core.classes import VOID, is_background
+from kd_incremental.core.classes import VOID, background_of
 from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time
-from kd_incremental.ridge.protocols import Example, LinearModel
-from kd_incremental.ridge.sums import Sums, packed
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time, resized
+from kd_incremental.ridge.memory import MOST_LABEL_BYTES, pack, unpack
+from kd_incremental.ridge.protocols import Cells, Example, Images, LinearModel
+from kd_incremental.ridge.recognition import NEW, digest_of, recognise
+from kd_incremental.ridge.sums import Sums, packed, unpacked
 
 GROUP = 128
 """The images that are measured together. It is fixed, since it decides the order of the sums and so their last bits."""
 _ROWS_AT_ONCE = 2048
 
 
+class _Change(NamedTuple):
+    """What one tile does to the sums."""
+
+    added: np.ndarray
+    removed: np.ndarray
+    """Rows whose products with themselves are added to G, and taken from it."""
+    cross: np.ndarray
+    unasked: np.ndarray
+
+
+class _Relabelling(NamedTuple):
+    """One image: the labels that it was counted with, and those that it is counted with now."""
+
+    image: np.ndarray
+    before: np.ndarray | None
+    after: np.ndarray
+    unasked: np.ndarray
+    """bool [classes]: those that nobody had looked for in it."""
+
+
 class Counter:
-    """Measures what images add to `sums`. `unlabelled` is as in `Images`, and needs the `teacher`."""
+    """Measures what a round's images change in `sums`. The `teacher` knows the old classes."""
 
-    def __init__(
-        self, model: LinearModel, teacher: LinearModel | None, sums: Sums, unlabelled: Sequence[int] | None
-    ) -> None:
-        if not is_background(model.class_names[0]):
-            unlabelled = None
-        self._unlabelled = list(unlabelled or ())
-        self._cells_of = model.cell_reader(teacher if self._unlabelled else None)
-        self._tiles = model.tiles
-        self.counted = set() if unlabelled is None else set(sums.images.tolist())
-        self._old, self._classes, self._width = sums.cross.shape[1], len(model.class_names), model.linear_width
+    def __init__(self, model: LinearModel, teacher: LinearModel | None, sums: Sums, images: Images) -> None:
+        self._sums, self._tiles, self._classes = sums, model.tiles, len(model.class_names)
+        self._background, self._unlabelled = background_of(model.class_names), list(images.unlabelled)
+        self._asked = ~np.isin(np.arange(self._classes), self._unlabelled)
+        self._guesses = teacher is not None and self._background is not None and bool(self._unlabelled)
+        # What the teacher makes of a user's new classes shows whether one is an old class under another name.
+        self._watched = np.flatnonzero(sums.pixels == 0) if self._guesses and images.from_user else np.zeros(0, int)
+        self._cells_of = model.cell_reader(teacher if self._guesses else None)
+        self._format_2 = set(sums.format_2_images.tolist())
+        self.sketches, self.places = recognise(images.pixels(), sums.memory.records["sketch"])
 
-    def measure(self, examples: Iterable[Example], images_in_round: int) -> Arrays:
-        """The examples' part of G and C, and each one's fingerprint at its place in the round (elsewhere 0)."""
-        gram, cross = np.zeros((self._width,) * 2, order="F"), np.zeros((self._width, self._classes))
-        images = np.zeros(images_in_round, np.int64)
-        waiting: list[np.ndarray] = []
+    def measure(self, examples: Iterable[Example]) -> Arrays:
+        """The part of one group, for `added` to put with the others'."""
+        width, classes = self._sums.cross.shape
+        gram, cross, unasked = np.zeros((width, width), order="F"), *np.zeros((2, width, classes))
+        labels, taken_for = np.zeros((GROUP, MOST_LABEL_BYTES + 2), np.uint8), np.zeros((classes, classes), np.int64)
+        waiting: dict[float, list[np.ndarray]] = {1.0: [], -1.0: []}
+        events: collections.Counter[str] = collections.Counter()
 
-        def flush() -> None:  # dsyrk computes one triangle, in place: half the work of a plain product.
-            scipy.linalg.blas.dsyrk(1.0, np.concatenate(waiting).T, 1.0, gram, overwrite_c=True)
-            waiting.clear()
+        def flush(least: int) -> None:  # dsyrk computes one triangle, in place: half the work of a plain product.
+            for sign, rows in waiting.items():
+                if sum(map(len, rows)) >= least:
+                    scipy.linalg.blas.dsyrk(sign, np.concatenate(rows).T, 1.0, gram, overwrite_c=True)
+                    rows.clear()
 
-        for place, fingerprint, tiles in in_order(self._of_image, examples, IMAGES_AT_ONCE):
-            images[place] = fingerprint
-            for rows, product in tiles:
-                cross += product
-                waiting.append(rows)
-                if sum(map(len, waiting)) >= _ROWS_AT_ONCE:
-                    flush()
-        if sum(map(len, waiting)):
-            flush()
-        return {"gram": packed(gram), "cross": cross, "images": images}
+        for place, event, data, confusion, changes in in_order(self._of_image, examples, IMAGES_AT_ONCE):
+            events[event] += 1
+            labels[place % GROUP, : len(data) + 2] = np.frombuffer(len(data).to_bytes(2) + data, np.uint8)
+            taken_for += confusion
+            for change in changes:
+                cross += change.cross
+                unasked += change.unasked
+                waiting[1.0].append(change.added)
+                waiting[-1.0].append(change.removed)
+                flush(_ROWS_AT_ONCE)
+        flush(1)
+        counts = {name: np.array([events[name]]) for name in ("new", "unchanged", "relabelled", "format_2")}
+        sums = {"gram": packed(gram), "cross": cross, "unasked": unasked}
+        return {**sums, **counts, "labels": labels, "taken_for": taken_for}
 
-    def _of_image(self, example: Example) -> tuple[int, int, Iterable[tuple[np.ndarray, np.ndarray]]]:
+    def applied(self, total: Arrays) -> Sums:
+        """The sums after the round, from all that `measure` found."""
+        sums, data, labels, start = self._sums, total["labels"].tobytes(), [], 0
+        for _ in self.places:
+            size = int.from_bytes(data[start : start + 2])
+            labels.append(data[start + 2 : start + 2 + size])
+            start += 2 + size
+        kept = np.array([*map(bool, labels)], bool)  # Not the images of format 2.
+        memory = sums.memory.after(self.sketches[kept], self.places[kept], [*filter(None, labels)], self._asked)
+        unasked = (sums.unasked + total["unasked"]) * memory.records["unasked"][:, : self._classes].any(axis=0)
+        gram = sums.gram + unpacked(total["gram"], len(sums.gram))
+        return Sums(gram, sums.cross + total["cross"], unasked, memory, sums.format_2_images)
+
+    def _of_image(self, example: Example) -> tuple[int, str, bytes, np.ndarray | int, Iterable[_Change]]:
         place, image, labels = example
-        digest = hashlib.sha256(repr(image.shape).encode() + image.tobytes() + (labels == VOID).tobytes())
-        fingerprint = int.from_bytes(digest.digest()[:7])
-        tiles = self._of_tiles(image, labels, fingerprint in self.counted)
-        # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.
-        return place, fingerprint, list(tiles) if len(self._tiles(labels.shape)) == 1 else tiles
+        known, nobody = self.places[place], np.zeros(self._classes, bool)
+        if known != NEW:
+            return place, *self._of_returning(image, labels, known)
+        if self._format_2 and _format_2_fingerprint(image, labels) in self._format_2:
+            return place, "format_2", b"", 0, self._changes(self._as_format_2(image, labels), None)
+        labels, confusion, cells = self._with_pseudo_labels(image, labels)
+        data = pack(labels)
+        change = _Relabelling(image, None, unpack(data, labels.shape), nobody)
+        return place, "new", data, confusion, self._changes(change, cells)
 
-    def _of_tiles(self, image: np.ndarray, labels: np.ndarray, again: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each tile: rows whose products with themselves add to G, and what adds to C."""
-        for seen, kept in self._tiles(labels.shape):
-            tile = np.full_like(labels[seen], VOID)
-            tile[kept] = labels[seen][kept]
-            with one_large_image_at_a_time(tile.shape):
+    def _of_returning(
+        self, image: np.ndarray, labels: np.ndarray, known: int
+    ) -> tuple[str, bytes, int, Iterable[_Change]]:
+        """The round is the truth about the classes that it labels. Of the others, the earlier labels stay."""
+        before, unasked = (
+            self._sums.memory.labels_of(known),
+            self._sums.memory.records["unasked"][known, : self._classes],
+        )
+        image, labels = resized(image, labels, before.shape)
+        silent = (labels == VOID) | (labels == self._background)
+        data = pack(np.where(silent & np.isin(before, self._unlabelled), before, labels))
+        after = unpack(data, before.shape)
+        same = np.array_equal(before, after)
+        idle = same and not (unasked & self._asked).any()
+        changes = () if idle else self._changes(_Relabelling(image, before, after, unasked), None)
+        return "unchanged" if same else "relabelled", data, 0, changes
+
+    def _as_format_2(self, image: np.ndarray, labels: np.ndarray) -> _Relabelling:
+        """Its earlier labels are unknown. All that is safe is to move new classes out of the background."""
+        new = np.isin(labels, np.flatnonzero(self._sums.pixels == 0)) & (self._background is not None)
+        before, after = (np.where(new, values, VOID) for values in (self._background or 0, labels))
+        return _Relabelling(image, before, after, np.zeros(self._classes, bool))
+
+    def _with_pseudo_labels(
+        self, image: np.ndarray, labels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | int, Cells | None]:
+        """Old objects that are labelled background take the teacher's prediction.
+
+        Also returns what it took the watched classes for, and the cells if the image is one tile.
+        """
+        if not self._guesses:
+            return labels, 0, None
+        predicted, tiles = np.zeros_like(labels), self._tiles(labels.shape)
+        for seen, kept in tiles:
+            with one_large_image_at_a_time(labels[seen].shape):
                 cells = self._cells_of(image[seen])
-                if self._unlabelled and not again:
-                    # Old objects that are labelled background take the teacher's prediction (pseudo-labels).
-                    predicted = cells.predicted()
-                    tile = np.where((tile == 0) & np.isin(predicted, self._unlabelled), predicted, tile)
-                targets = cells.targets(tile)
-            weights = targets.sum(axis=1)
-            if again:
-                # Its cells are in G already, and its new objects were counted as background: move them.
-                weights[:], targets[:, : self._old] = 0, 0
-                targets[:, 0] = -targets.sum(axis=1)
-            rows = cells.phi[weights > 0]
-            rows *= np.sqrt(weights[weights > 0])[:, None]
-            # Not `@`: NumPy has a BLAS of its own, whose waiting threads would take cores from SciPy's.
-            yield rows, scipy.linalg.blas.dgemm(1.0, cells.phi.T, targets)
+                predicted[seen][kept] = cells.predicted()[kept]
+        watched, classes = np.isin(labels, self._watched), self._classes
+        confusion = np.bincount(labels[watched] * classes + predicted[watched], minlength=classes**2)
+        labels = np.where((labels == self._background) & np.isin(predicted, self._unlabelled), predicted, labels)
+        return labels, confusion.reshape(classes, classes), cells if len(tiles) == 1 else None
+
+    def _changes(self, change: _Relabelling, cells: Cells | None) -> Iterable[_Change]:
+        # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.
+        each = self._of_tiles(change, cells)
+        return list(each) if len(self._tiles(change.after.shape)) == 1 else each
+
+    def _of_tiles(self, change: _Relabelling, given: Cells | None) -> Iterator[_Change]:
+        for seen, kept in self._tiles(change.after.shape):
+            with one_large_image_at_a_time(change.after[seen].shape):
+                cells, targets = given or self._cells_of(change.image[seen]), []
+                for labels in (change.after, change.before):
+                    tile = np.full_like(change.after[seen], VOID)
+                    tile[kept] = VOID if labels is None else labels[seen][kept]
+                    targets.append(0 * targets[0] if labels is None else cells.targets(tile))
+            after, before = targets
+            weights = after.sum(axis=1) - before.sum(axis=1)
+            weights[np.abs(weights) < 1e-9] = 0  # Where only the classes changed, G does not.
+            added, removed = (cells.phi[side > 0] * np.sqrt(side[side > 0])[:, None] for side in (weights, -weights))
+            background = [self._background or 0]
+            unasked = (after[:, background] * ~self._asked - before[:, background]) * change.unasked
+            yield _Change(added, removed, _product(cells.phi, after - before), _product(cells.phi, unasked))
+
+
+def added(total: Arrays, group: Arrays) -> Arrays:
+    """The results of `Counter.measure` so far, with one more group's. Labels are joined, and the rest is summed."""
+    rows = [row.astype(np.uint8) for row in group["labels"]]
+    labels = [
+        total.get("labels", np.zeros(0, np.uint8)),
+        *(row[: 2 + int.from_bytes(row[:2].tobytes())] for row in rows),
+    ]
+    sums = {name: total.get(name, 0) + value for name, value in group.items() if name != "labels"}
+    return sums | {"labels": np.concatenate(labels)}
+
+
+def groups(count: int, done: int = 0) -> Sequence[range]:
+    return [range(*ends) for ends in itertools.pairwise([*range(done, count, GROUP), count])]
+
+
+def _product(phi: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    # Not `@`: NumPy has a BLAS of its own, whose waiting threads would take cores from SciPy's.
+    return scipy.linalg.blas.dgemm(1.0, phi.T, targets) if targets.any() else np.zeros((1, 1))
+
+
+def _format_2_fingerprint(image: np.ndarray, labels: np.ndarray) -> int:
+    return digest_of(repr(image.shape).encode(), image.tobytes(), (labels == VOID).tobytes())

@@ -53,13 +53,20 @@ class Images(Protocol):
     """The labelled images of one round."""
 
     @property
-    def unlabelled(self) -> list[int] | None:
-        """The old classes whose objects may be labelled background. None if every object has its own label."""
+    def unlabelled(self) -> list[int]:
+        """The old classes that the round says nothing about. Their objects may be labelled background, or void."""
+
+    @property
+    def from_user(self) -> bool:
+        """False in a benchmark's scenario. A user's earlier images may hold a new class without a label."""
 
     def __len__(self) -> int: ...
 
     def shows(self, name: str) -> bool:
         """Whether any image has a pixel of that class."""
 
+    def pixels(self) -> Iterable[np.ndarray]:
+        """Every image, in order."""
+
     def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
-        """Calls `measure` on one group of the images after another, and adds up its results."""
+        """Calls `measure` on each of `counting.groups`, and joins its results with `counting.added`."""

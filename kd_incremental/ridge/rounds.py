@@ -2,14 +2,16 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kd_incremental.core.arrays import Arrays, SavedState
-from kd_incremental.core.classes import is_background
+from kd_incremental.core.classes import background_of, is_background, objects
 from kd_incremental.core.errors import InputError
 from kd_incremental.ridge.counting import Counter
+from kd_incremental.ridge.memory import Memory
 from kd_incremental.ridge.protocols import Images, LinearModel
 from kd_incremental.ridge.solving import solve
 from kd_incremental.ridge.sums import Sums
@@ -28,6 +30,17 @@ class Base(NamedTuple):
     """The number of images that it was trained on, if that was in one step."""
 
 
+class Round(NamedTuple):
+    """The sums after a round, and what it found."""
+
+    sums: Sums
+    returned: int
+    relabelled: int
+    """The images that were counted before; and of those, the ones whose labels changed."""
+    taken_for: np.ndarray
+    """[classes, classes]: the teacher's predictions for the pixels of a user's new classes."""
+
+
 def fit(model: LinearModel, images: Images, base: Base | None) -> Arrays:
     """Writes the least-squares weights into `model`, and returns the sums to store beside it."""
     sums = count(model, images, base)
@@ -40,11 +53,78 @@ def count(model: LinearModel, images: Images, base: Base | None) -> Sums:
     teacher, sums = base.teacher if base else None, Sums.empty(model.linear_width)
     if base and (earlier := earlier_sums(model, images, base)):
         sums = earlier
-        _announce_labelled(base.teacher.class_names, images.unlabelled)
     elif base and base.images is not None:
-        sums = _with_images(sums, model, teacher, base.images)
-        sums = dataclasses.replace(sums, cross=sums.cross[:, : len(base.teacher.class_names)])
-    return _with_images(sums, model, teacher, images)
+        sums = add_round(sums, model, teacher, base.images).sums
+    if not images.from_user or teacher is None:
+        return add_round(sums, model, teacher, images).sums
+    shows_objects = any(map(images.shows, objects(model.class_names)))
+    log.info(what_is_labelled(model.class_names, images.unlabelled, shows_objects))
+    result = add_round(sums, model, teacher, images)
+    check_negatives(result.relabelled, shows_objects)
+    if result.returned:
+        log.info("%d images were counted before, and %d of them have new labels.", result.returned, result.relabelled)
+    for new, old in likely_renames(result.taken_for, model.class_names, images.unlabelled):
+        log.warning(
+            "The base took nearly all of %s for %s. If that is one class, start a model with `kd-incremental edit "
+            "--model=NAME --base=BASE --rename=%s:%s`, and go on with `learn`.",
+            *(new, old, old, new),
+        )
+    return result.sums
+
+
+def add_round(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images) -> Round:
+    sums, background = sums.with_classes(len(model.class_names)), background_of(model.class_names)
+    if images.from_user and background is not None and not sums.format_2_images.size:
+        sums = _before_new_classes(sums, [*map(images.shows, model.class_names)], background)
+    if not len(images):
+        return Round(sums, 0, 0, np.zeros((len(model.class_names),) * 2, np.int64))
+    counter = Counter(model, teacher, sums, images)
+    total = images.total(counter.measure)
+    unchanged, relabelled, format_2 = (int(total[name][0]) for name in ("unchanged", "relabelled", "format_2"))
+    if format_2:
+        log.warning(
+            "%d images were counted before, in format 2, which did not remember labels. Only their new classes are "
+            "taken, out of the background. To correct or split their old classes, start a new model.",
+            format_2,
+        )
+    return Round(counter.applied(total), unchanged + relabelled + format_2, relabelled, total["taken_for"])
+
+
+def _before_new_classes(sums: Sums, shown: list[bool], background: int) -> Sums:
+    """Notes that nobody has looked in the earlier images for the classes that get their first pixels now."""
+    new = np.flatnonzero((sums.pixels == 0) & shown & (np.arange(len(shown)) != background))
+    unasked, records = sums.unasked.copy(), sums.memory.records.copy()
+    unasked[:, new], records["unasked"][:, new] = sums.cross[:, [background]], True
+    return dataclasses.replace(sums, unasked=unasked, memory=Memory(records, sums.memory.labels))
+
+
+def unlabelled_in(names: Sequence[str], old: int, shows: Callable[[str], bool]) -> list[int]:
+    """A user's round labels the classes that it shows. If it shows none, it is negatives, and labels them all."""
+    if not any(map(shows, objects(names))):
+        return []
+    return [channel for channel, name in enumerate(names[:old]) if not is_background(name) and not shows(name)]
+
+
+def check_negatives(relabelled: int, is_meant: bool) -> None:
+    """An export that lost its labels looks like negatives. It gives itself away by erasing those of known images."""
+    if relabelled and not is_meant:
+        raise InputError(
+            f"This round has no labelled object, and would erase the labels of {relabelled} images that were learned "
+            "before. Nothing was changed. Check the export. If those images are empty indeed, name the classes that "
+            "they lack with `learn --labelled`."
+        )
+
+
+def what_is_labelled(names: Sequence[str], unlabelled: Sequence[int], shows_objects: bool) -> str:
+    labelled = ", ".join(objects(name for channel, name in enumerate(names) if channel not in unlabelled))
+    line = f"This round labels {labelled}" if shows_objects else f"This round is negatives: it shows no {labelled}"
+    return f"{line}, and says nothing about {', '.join(names[c] for c in unlabelled)}." if unlabelled else f"{line}."
+
+
+def likely_renames(taken_for: np.ndarray, names: Sequence[str], unlabelled: Sequence[int]) -> list[tuple[str, str]]:
+    """Pairs of a new class and the old one that the teacher took it for, which the round does not label itself."""
+    pairs = [(new, int(row.argmax())) for new, row in enumerate(taken_for) if row.max() > 0.8 * row.sum()]
+    return [(names[new], names[old]) for new, old in pairs if old in unlabelled]
 
 
 def earlier_sums(model: LinearModel, images: Images, base: Base) -> Sums | None:
@@ -68,20 +148,3 @@ def earlier_sums(model: LinearModel, images: Images, base: Base) -> Sums | None:
             f"what it does not show: {', '.join(absent)}. Give the old training data of all its classes first."
         )
     return None
-
-
-def _with_images(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images) -> Sums:
-    counter = Counter(model, teacher, sums, images.unlabelled)
-    more = images.total(lambda examples: counter.measure(examples, len(images)))
-    if again := np.isin(more["images"], list(counter.counted)).sum():
-        log.info("%d images were counted before. Only their new classes are taken, out of the background.", again)
-    return sums.plus(more)
-
-
-def _announce_labelled(old: list[str], unlabelled: list[int] | None) -> None:
-    """Names the old classes that get no pseudo-labels, since one labelled object is enough for that."""
-    labelled = [name for channel, name in enumerate(old) if channel and channel not in (unlabelled or ())]
-    if labelled and unlabelled is not None and is_background(old[0]):
-        log.info(
-            "These images label old classes, whose unlabelled objects count as background: %s.", ", ".join(labelled)
-        )

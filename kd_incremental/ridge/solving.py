@@ -1,12 +1,15 @@
 """From the sums to the weights W of the last linear layer."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kd_incremental.core.classes import is_background
+from kd_incremental.core.classes import background_of, is_background
 from kd_incremental.ridge.sums import Sums
+
+_LEAST_MISSED = 0.25  # A smaller estimate may be chance, and matters little.
 
 
 class Constants(NamedTuple):
@@ -24,7 +27,27 @@ class Constants(NamedTuple):
 
 
 def solve(sums: Sums, names: Sequence[str], constants: Constants) -> np.ndarray:
-    return as_logits(least_squares(sums, constants.penalty), sums, names, constants)
+    weights = least_squares(sums, constants.penalty)
+    if (background := background_of(names)) is not None:
+        # Scores are linear in the labels, so labelling the missed pixels too is one small product.
+        relabel = np.diag(1 + missed_share(weights, sums, background))
+        relabel[:, background] -= relabel.diagonal() - 1
+        weights, sums = weights @ relabel, dataclasses.replace(sums, cross=sums.cross @ relabel)
+    return as_logits(weights, sums, names, constants)
+
+
+def missed_share(weights: np.ndarray, sums: Sums, background: int) -> np.ndarray:
+    """For each class, its pixels that earlier images call background, as a multiple of its labelled ones.
+
+    Such pixels raise the class's mean score on that background, above its mean on the background where the class was
+    looked for. The rise gives their number, as in learning from positive and unlabelled data (Elkan and Noto, 2008).
+    """
+    shares, asked = np.zeros(weights.shape[1]), sums.cross[:, [background]] - sums.unasked
+    for k in np.flatnonzero((sums.pixels > 0) & (sums.unasked[-1] > 0.5) & (asked[-1] > 0.5)):
+        own, doubtful, clear = (weights[:, k] @ part[:, k] / part[-1, k] for part in (sums.cross, sums.unasked, asked))
+        if own > clear:
+            shares[k] = np.clip((doubtful - clear) / (own - clear), 0, 0.9) * sums.unasked[-1, k] / sums.pixels[k]
+    return np.where(shares > _LEAST_MISSED, shares, 0)
 
 
 def least_squares(sums: Sums, penalty: float) -> np.ndarray:
@@ -33,7 +56,12 @@ def least_squares(sums: Sums, penalty: float) -> np.ndarray:
 
     matrix = sums.gram.copy()
     matrix[np.diag_indices_from(matrix)] += penalty * matrix.diagonal().mean() or 1.0
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix, overwrite_a=True), sums.cross)
+    try:
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), sums.cross)
+    except np.linalg.LinAlgError:  # Labels were taken out of G with the features of a photo that was saved again.
+        values, vectors = scipy.linalg.eigh(sums.gram, lower=False)
+        values = np.maximum(values, 0)
+        return vectors / (values + (penalty * values.mean() or 1.0)) @ (vectors.T @ sums.cross)
 
 
 def balanced(weights: np.ndarray, sums: Sums, frequency_power: float, score_power: float) -> np.ndarray:

@@ -68,13 +68,14 @@ def _base(active: ActiveStep) -> rounds.Base | None:
 
 def _images(active: ActiveStep, planned: PlannedStep, name: str) -> "ImagePass":
     step, split, protocol = planned.step, planned.train, active.config.protocol
-    unlabelled = None
+    from_user = active.config.scenario is None
     if protocol != "sequential":
         unlabelled = list(range(1, len(step.old)))
-    elif active.config.scenario is None:  # A user's next round labels each old class everywhere or nowhere.
-        unlabelled = [channel for channel, old in enumerate(step.old) if channel and not split.shows(old)]
+    else:
+        unlabelled = rounds.unlabelled_in(step.seen, len(step.old), split.shows) if from_user else []
     checkpoint = active.checkpoint.with_stem(f"{active.checkpoint.stem}_{name}")
-    return ImagePass(split, label_table(split.class_names, step, protocol), unlabelled, checkpoint, active.cluster)
+    table = label_table(split.class_names, step, protocol)
+    return ImagePass(split, table, unlabelled, from_user, checkpoint, active.cluster)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class ImagePass:
 
     split: Split
     table: np.ndarray
-    unlabelled: list[int] | None
+    unlabelled: list[int]
+    from_user: bool
     checkpoint: Path
     cluster: Cluster
 
@@ -93,24 +95,28 @@ class ImagePass:
     def shows(self, name: str) -> bool:
         return self.split.shows(name)
 
+    def pixels(self) -> Iterable[np.ndarray]:
+        return (image for image, _ in whole_images(self.split, self.table).as_numpy_iterator())
+
     def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
         cluster, step = self.cluster, self.checkpoint.parent.name
         total = read_arrays(self.checkpoint, "Delete it to start this pass again.") if self.checkpoint.exists() else {}
+        total = total if "labels" in total else {}  # A pass that format 2 began lacks them, and starts again.
         done = int(total.pop("images_done", 0))
         cluster.require_agreement(done)
         if done:
             log.info("Resuming after image %d, from %s", done, self.checkpoint)
         with deferred_signals() as received, tensor_float_32(False), Bar("Counting", len(self), "images", done) as bar:
-            while done < len(self):
-                places = np.arange(done, min(done + counting.GROUP, len(self)))[cluster.rank :: cluster.workers]
+            for group in counting.groups(len(self), done):
+                places = np.array(group)[cluster.rank :: cluster.workers]
                 pairs = whole_images(self.split.take(places), self.table).as_numpy_iterator()
                 examples = ((place, *pair) for place, pair in zip(places, pairs, strict=True))
                 part = measure(bar.over(itertools.takewhile(lambda _: not received, examples), cluster.workers))
                 if cluster.total(np.array([len(received)]))[0]:
                     message = f"Stopped in {step}; its pass is saved up to image {done}. The same command resumes."
                     raise StoppedError(message, received[0] if received else signal.SIGTERM)
-                total = {name: total.get(name, 0) + cluster.total(value) for name, value in part.items()}
-                done = min(done + counting.GROUP, len(self))
+                total = counting.added(total, {name: cluster.total(value) for name, value in part.items()})
+                done = group.stop
                 if cluster.is_chief:
                     write_arrays(self.checkpoint, {**total, "images_done": done})
         if received:  # It came while the last checkpoint was being written.

@@ -14,7 +14,6 @@ from kd_incremental.core import tiles
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import save_model
 from kd_incremental.ridge import counting, solving
-from kd_incremental.ridge.sums import Sums
 from tests.helpers import (
     PALETTE,
     ROOT,
@@ -25,6 +24,7 @@ from tests.helpers import (
     refusal,
     relative_error,
     start_python,
+    sums_of,
     tiny_model,
     weights_of,
     write_folder,
@@ -105,8 +105,7 @@ def test_the_solution_is_an_independent_least_squares_fit():
     """One row for each pixel and each cell that it reads, straight from the model's own layers."""
     model, (image, labels) = tiny_model().aligned(), examples(1)[0]
     labels = np.where(np.arange(32) > 25, 2, labels).astype(np.int32)
-    empty = Sums.empty(model.linear_width)
-    sums = empty.plus(counting.Counter(model, None, empty, None).measure([(0, image, labels)], 1))
+    sums = sums_of(model, [(image, labels)])
 
     x = model.features(tf.constant(image[None], tf.float32))["encoder"][0].numpy()
     padded = np.pad(x, [(6, 6), (6, 6), (0, 0)])
@@ -123,11 +122,10 @@ def test_the_solution_is_an_independent_least_squares_fit():
 
 def test_tiles_add_up_to_the_whole_image(monkeypatch):
     model, labels = tiny_model().aligned(), np.kron(block_mask(2), np.ones((5, 6), np.int32))
-    counter = counting.Counter(model, None, Sums.empty(model.linear_width), None)
-    whole = counter.measure([(0, PALETTE[labels], labels)], 1)
+    whole = sums_of(model, [(PALETTE[labels], labels)]).arrays()
     for name, value in (("WHOLE_PIXELS", 100), ("TILE", 96), ("MARGIN", 48)):
         monkeypatch.setattr(tiles, name, value)
-    tiled = counter.measure([(0, PALETTE[labels], labels)], 1)
+    tiled = sums_of(model, [(PALETTE[labels], labels)]).arrays()
     assert max(relative_error(tiled[name], whole[name]) for name in ("gram", "cross")) < 1e-6
 
 
@@ -155,7 +153,7 @@ def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background
     assert train.main(quick_flags(old, tmp_path / "0", scenario=None, loss="enc")) == 0
     base = tmp_path / "0/step_0"
     assert train.main(flags(old, tmp_path / "again", scenario=None, base=base)) == 0
-    assert "unlabelled objects count as background: a, b." in capsys.readouterr().err
+    assert "This round labels a, b." in capsys.readouterr().err
     base = tmp_path / "again/step_1"
     assert np.array_equal(np.load(base / "ridge.npz")["gram"], np.load(tmp_path / "0/step_0/ridge.npz")["gram"])
     for value, loss in ((3, "ridge"), (4, "cls"), (5, "ridge")):
@@ -170,7 +168,7 @@ def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background
         assert train.main(flags(new, tmp_path / str(value), scenario=None, base=base, **more)) == 0
         base = tmp_path / f"{value}/step_1"
     assert metrics_of(base)["iou"]["e"] > 75
-    assert "count as background" not in capsys.readouterr().err
+    assert "This round labels e, and says nothing about a, b, c, d." in capsys.readouterr().err
     assert evaluate.main([f"--model={base}", f"--data_dir={old}", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["iou"]["a"] > 75
 
@@ -287,7 +285,8 @@ def test_ridge_fits_any_linear_model_without_tensorflow():
     code = """
 import sys, numpy as np
 from types import SimpleNamespace as Thing
-from kd_incremental.ridge import rounds
+from kd_incremental.core.tiles import tiles_of
+from kd_incremental.ridge import counting, rounds, solving
 from kd_incremental.ridge.protocols import Cells
 
 def cells(image):  # Each pixel is a cell, and its colour is the feature.
@@ -295,13 +294,14 @@ def cells(image):  # Each pixel is a cell, and its colour is the feature.
     return Cells(phi, lambda labels: np.eye(2)[labels.ravel()], None)
 
 class Images(list):
-    unlabelled = None
-    def total(self, measure): return measure(self)
+    unlabelled, from_user = [], False
+    def pixels(self): return [image for _, image, _ in self]
+    def total(self, measure): return counting.added({}, measure(self))
 
 labels, found = np.eye(4, dtype=int), []
 image = np.uint8([[0, 0, 255], [255, 0, 0]])[labels]
 model = Thing(class_names=["background", "red"], linear_width=4, frozen_digest=str, set_linear=found.append)
-model.cell_reader = lambda teacher: cells
+model.cell_reader, model.tiles, model.ridge_constants = lambda teacher: cells, tiles_of, solving.Constants()
 rounds.fit(model, Images([(0, image, labels)]), None)
 print(((cells(image).phi @ found[0]).argmax(1) == labels.ravel()).all(), "tensorflow" in sys.modules)
 """

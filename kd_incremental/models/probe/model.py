@@ -1,6 +1,7 @@
 """A transformer encoder under one linear layer."""
 
 from collections.abc import Callable
+from typing import Self
 
 import keras
 import numpy as np
@@ -8,6 +9,7 @@ import tensorflow as tf
 
 from kd_incremental.core.model_spec import BLOCKS, ModelSpec
 from kd_incremental.core.tiles import Tile, equal_tiles
+from kd_incremental.models.encoders.encoder import Encoder
 from kd_incremental.models.feature_model import Features
 from kd_incremental.models.network import Network
 from kd_incremental.models.probe import inference
@@ -28,13 +30,16 @@ class LinearProbe(Network):
     tiles_itself = True
     feature_names = (*BLOCKS, "encoder", "logits")
 
-    def __init__(self, spec: ModelSpec) -> None:
-        super().__init__(spec, name="linear_probe")
+    def __init__(self, spec: ModelSpec, encoder: Encoder | None = None) -> None:
+        super().__init__(spec, "linear_probe", encoder)
         self.head = LinearHead(self.encoder.channels, len(spec.channels))
         self.built = True
 
     def before_head(self) -> list[keras.layers.Layer]:
         return [self.encoder]
+
+    def with_new_head(self, spec: ModelSpec) -> Self:
+        return type(self)(spec, self.encoder)
 
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
         return self.decode(self.encoder(self.fitted(images, least=0), training=training), images, training)

@@ -51,18 +51,19 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
         )
     if train and (name != "plain" or not val):
         held_out = _held_out(train)
-    if train and not val and not config.holdout:
+    val_is_held_out = bool(train) and not val and not config.holdout
+    if val_is_held_out:
         val = [sample for sample in train if sample.id in held_out]
         if len(val) == len(train):
             warnings.append("There is only one photo, so it is both trained and scored on. The scores say nothing.")
         else:
             train = [sample for sample in train if sample.id not in held_out]
-            notes.append(
-                f"There is no validation split, so {len(val)} images are held out for scoring, as --holdout does."
-            )
+            notes.append(f"There is no validation split, so {len(val)} images are held out for scoring.")
     counts = f"{len(found)} classes, {len(train)} training and {len(val)} validation images"
     summary = f"Found {title} (--layout={name}): {counts}."
-    return Source(found, train, val, rules, held_out, warnings=warnings, notes=[summary, *notes])
+    return Source(
+        found, train, val, rules, held_out, warnings=warnings, notes=[summary, *notes], val_is_held_out=val_is_held_out
+    )
 
 
 def _photo(sample: Sample) -> str:

@@ -52,7 +52,7 @@ class Tree:
                 visited.add(folder.resolve())
                 inside = {path: path.is_dir() for path in entries(folder)}
                 if folder == self.root or not any(
-                    (folder / own).exists() for own in (".lock", "legend.txt", "seal.json")
+                    (folder / own).exists() for own in (".lock", ".learner.lock", "legend.txt", "seal.json")
                 ):
                     found[folder] = [path for path, is_folder in inside.items() if not is_folder]
                     waiting += [path for path, is_folder in inside.items() if is_folder]

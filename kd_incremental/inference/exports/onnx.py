@@ -1,0 +1,29 @@
+"""A model as ONNX, through tf2onnx. It takes any batch and size, and its metadata holds the class names as JSON."""
+
+import json
+import logging
+from pathlib import Path
+
+import onnx
+import tf2onnx
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import atomic
+from kd_incremental.inference.exports.graph import class_lists, segmenting, shrink_by_products
+from kd_incremental.inference.segmenter import Segmenter
+
+
+def write(model: Segmenter, path: Path, int8: bool = False) -> None:
+    if int8 and model.spec.decoder != "linear":
+        raise InputError("--int8 is for DINOv2. What it costs a DeepLab has not been measured.")
+    segment = segmenting(model, [None, None, None], shrink_by_products, with_names=False)
+    logging.getLogger("tf2onnx").setLevel(logging.ERROR)
+    converted, _ = tf2onnx.convert.from_function(segment, input_signature=segment.input_signature, opset=17)
+    onnx.helper.set_model_props(converted, {name: json.dumps(values) for name, values in class_lists(model).items()})
+    with atomic(path) as scratch:
+        if int8:
+            from onnxruntime import quantization
+
+            quantization.quantize_dynamic(converted, scratch, ["MatMul"], per_channel=True, reduce_range=True)
+        else:
+            onnx.save(converted, scratch)

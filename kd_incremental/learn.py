@@ -1,0 +1,26 @@
+"""Teaches a model one round: new classes, more images, corrections or negatives. The first round starts it.
+
+  kd-incremental learn --model=parts --data_dir=monday.zip
+  kd-incremental learn --model=parts --data_dir=friday.zip
+
+The old images are never needed again. `edit --undo` takes a round back.
+"""
+
+from kd_incremental.cli.command import Given, command
+from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.reading.data_config import READING_FLAGS
+
+_STARTING = ("base", "working_size", "pretrained")
+
+
+@command(__doc__, ("model", "data_dir", "labelled", *_STARTING, *READING_FLAGS), required=("model", "data_dir"))
+def main(given: Given) -> None:
+    from kd_incremental.learning.learner import Learner
+
+    model = Learner(given.pop("model"), **{name: given.pop(name, None) for name in _STARTING})
+    start_tensorflow()
+    print(model.learn(given.pop("data_dir"), **given))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,46 @@
+"""A palette mask and an overlay for each photo, and a legend."""
+
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from PIL import Image
+
+from kd_incremental.core.classes import VOID, VOID_COLOR, voc_color
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import atomic, write_text
+from kd_incremental.writing.writer import Photo, Writer
+
+LEGEND, _HEADING = "legend.txt", "id\tname\tcolor\n"
+
+
+def holds_predictions(folder: Path) -> bool:
+    return (folder / LEGEND).is_file() and (folder / LEGEND).read_bytes().startswith(_HEADING.encode())
+
+
+class Format(Writer):
+    def names_for(self, photo: PurePosixPath) -> list[str]:
+        return [f"{photo.with_suffix('')}{ending}.png" for ending in ("", "_overlay")]
+
+    def start(self, names: set[str]) -> None:
+        """Earlier predictions may be replaced. Other files, such as the true masks, may not."""
+        for path in () if holds_predictions(self.folder) else self.folder.rglob("*"):
+            if path.relative_to(self.folder).as_posix().casefold() in {LEGEND, *names}:
+                raise InputError(
+                    f"{path} is not an earlier prediction, and would be replaced. Choose another --output_dir."
+                )
+        legend = "".join(f"{value}\t{name}\t{','.join(map(str, color))}\n" for name, value, color in self.classes)
+        write_text(self.folder / LEGEND, _HEADING + legend)
+
+    def add(self, photo: Photo, channels: np.ndarray) -> Path:
+        ids = np.array([item.id for item in self.classes], np.uint8)
+        palette = np.array([*map(voc_color, range(VOID)), VOID_COLOR], np.uint8)
+        palette[ids] = [item.color for item in self.classes]
+        mask = Image.fromarray(ids[channels])
+        mask.putpalette(palette.tobytes())
+        tinted = photo.pixels // 2 + np.asarray(mask.convert("RGB")) // 2
+        overlay = Image.fromarray(np.where((channels == self.background)[..., None], photo.pixels, tinted))
+        paths = [self.folder / name for name in self.names_for(photo.name)]
+        for path, picture in zip(reversed(paths), (overlay, mask), strict=True):
+            with atomic(path) as scratch:
+                picture.save(scratch, compress_level=1 if picture is overlay else 3)
+        return paths[0]
