@@ -31,7 +31,7 @@ def main(given: Given) -> None:
         known = read_spec(find_model(given["base"])).class_names
         start_tensorflow()
     else:
-        known = model.classes if is_taught(given["model"]) else read_spec(find_model(given["model"])).class_names
+        known = tuple(model.classes) if is_taught(given["model"]) else read_spec(find_model(given["model"])).class_names
     if "rename" in changes:
         (old,), new = _names_and_target("--rename=OLD:NEW", given["rename"], known, several=False)
         model.rename(old, new)

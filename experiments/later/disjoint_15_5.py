@@ -1,12 +1,13 @@
 """MiB, PLOP, DKD and STAR on VOC2012 15-5, disjoint.
 
     make disjoint-15-5 DATA_DIR=...
+    make disjoint-15-5 DATA_DIR=... FLAGS=--preset=dino    # only ridge on DINOv2, on a CPU
 
 Published mIoU: 64.7 with MiB, 73.48 with STAR.
 """
 
-from kd_incremental.experiment.design import DKD, MIB, PLOP, STAR, Setup
+from kd_incremental.experiment.design import DKD, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
 from kd_incremental.experiment.tables import final_scores
 
 SETUP = Setup("voc", "15-5", protocol="disjoint", defaults={"preset": "later"})
-TABLES = [final_scores("disjoint_15_5", SETUP, (MIB, PLOP, DKD, STAR), objects_only=[MIB])]
+TABLES = [final_scores("disjoint_15_5", SETUP, (MIB, PLOP, DKD, STAR, RIDGE_ON_DINO), objects_only=[MIB])]

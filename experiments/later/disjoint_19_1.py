@@ -1,12 +1,13 @@
 """MiB, PLOP, DKD and STAR on VOC2012 19-1, disjoint.
 
     make disjoint-19-1 DATA_DIR=...
+    make disjoint-19-1 DATA_DIR=... FLAGS=--preset=dino    # only ridge on DINOv2, on a CPU
 
 Published mIoU: 67.4 with MiB, 76.38 with STAR.
 """
 
-from kd_incremental.experiment.design import DKD, MIB, PLOP, STAR, Setup
+from kd_incremental.experiment.design import DKD, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
 from kd_incremental.experiment.tables import final_scores
 
 SETUP = Setup("voc", "19-1", protocol="disjoint", defaults={"preset": "later"})
-TABLES = [final_scores("disjoint_19_1", SETUP, (MIB, PLOP, DKD, STAR), objects_only=[MIB])]
+TABLES = [final_scores("disjoint_19_1", SETUP, (MIB, PLOP, DKD, STAR, RIDGE_ON_DINO), objects_only=[MIB])]

@@ -1,12 +1,13 @@
 """MiB, PLOP, DKD and STAR on VOC2012 10-1, overlapped.
 
     make overlapped-10-1 DATA_DIR=...
+    make overlapped-10-1 DATA_DIR=... FLAGS=--preset=dino    # only ridge on DINOv2, on a CPU
 
 Published mIoU: 12.65 with MiB, 64.86 with STAR.
 """
 
-from kd_incremental.experiment.design import DKD, MIB, PLOP, STAR, Setup
+from kd_incremental.experiment.design import DKD, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
 from kd_incremental.experiment.tables import final_scores
 
 SETUP = Setup("voc", "10-1", protocol="overlapped", defaults={"preset": "later"})
-TABLES = [final_scores("overlapped_10_1", SETUP, (MIB, PLOP, DKD, STAR))]
+TABLES = [final_scores("overlapped_10_1", SETUP, (MIB, PLOP, DKD, STAR, RIDGE_ON_DINO))]

@@ -6,6 +6,7 @@ RUN is as for search_ridge.py, with MobileNetV2 under DeepLab-v2. All features a
 float32, so this suits only a small data set. README.md beside it has the scores.
 """
 
+import dataclasses
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -68,7 +69,7 @@ def vary(run: RunFolder) -> None:
         targets = np.concatenate(each, dtype=np.float32)
         cross = rows.T @ targets
         rows *= np.sqrt(targets.sum(axis=1, keepdims=True))
-        return Sums((rows.T @ rows).astype(float), cross.astype(float), np.zeros(0, np.int64))
+        return dataclasses.replace(Sums.empty(0), gram=(rows.T @ rows).astype(float), cross=cross.astype(float))
 
     def score(phi: Phi, weights: np.ndarray) -> float:
         confusion = np.zeros((classes, classes + 1), np.int64)
@@ -81,10 +82,7 @@ def vary(run: RunFolder) -> None:
 
     def show(name: str, phi: Phi, pairs: list[Pair]) -> None:
         sums = count(phi, pairs)
-        fits = (
-            solving.balanced(solving.least_squares(sums, p), sums, solving.FREQUENCY_POWER, solving.SCORE_POWER)
-            for p in PENALTIES
-        )
+        fits = (solving.balanced(solving.least_squares(sums, p), sums, *model.ridge_constants[1:3]) for p in PENALTIES)
         print(name, len(sums.gram), *(f"{score(phi, fit.astype(np.float32)):.1f}" for fit in fits), sep="\t")
 
     def plain(features: np.ndarray) -> np.ndarray:

@@ -173,7 +173,7 @@ _OTHERS: _Flags = {
     "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),
     "suites": (
         _Commas(str),
-        "<updates|pipeline|small|onednn|dino|learn|limits|cache|commands>: Default: the first five.",
+        "<updates|pipeline|small|onednn|dino|learn|limits|cache|commands>: Default: the first four.",
     ),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
@@ -181,7 +181,8 @@ GROUPS = {"Data": _DATA, "Reading an export": _FOLDERS, "Scoring": _SCORING, "Sc
 GROUPS |= {"Model": _MODEL, "Training": _TRAINING, "Running": _RUNNING, "Other": _OTHERS}
 _FLAGS = {name: flag for group in GROUPS.values() for name, flag in group.items()}
 # `--help` shows these first.
-USUAL = "model dataset data_dir preset scenario loss freeze labelled base pretrained output_dir methods run_seeds dry_run".split()
+USUAL = "model dataset data_dir preset scenario loss freeze labelled base pretrained output_dir".split()
+USUAL += ["methods", "run_seeds", "dry_run"]
 
 DATA = (*_DATA, *_FOLDERS, *_SCORING)
 SCENARIO = (*DATA, *_SCENARIO)

@@ -43,7 +43,7 @@ class Setup:
 
     @property
     def title(self) -> str:
-        name = {"voc": "VOC2012", "msrc": "MSRC-v2"}.get(self.dataset, self.dataset)
+        name = {"voc": "VOC2012", "msrc": "MSRC-v2", "camvid": "CamVid"}.get(self.dataset, self.dataset)
         applies = {f"{self.order} order": self.order != "default", self.protocol: self.protocol != "sequential"}
         applies["from ImageNet"] = self.imagenet
         return ", ".join([f"{name} {self.scenario}", *(words for words in applies if applies[words])])
@@ -70,6 +70,8 @@ PLOP = _method("plop", "PLOP", "plop")
 DKD = _method("dkd", "DKD", "dkd")
 STAR = _method("star", "STAR", "star")
 RIDGE = _method("ridge", "Ridge", "ridge")
+# A row with a preset of its own runs when `--preset` or `--methods` names it, and is then the only one by default.
+RIDGE_ON_DINO = RIDGE.variant("dino", "Ridge on DINOv2", preset="dino")
 # The two reference rows: the model that every method starts from, and all classes trained at once.
 BASE = Method("base", "M_0", {})
 JOINT = Method("joint", "Joint", {})

@@ -69,7 +69,7 @@ def _step_label(step: Step) -> str:
     return f"M_{step.index} ({first if first == last else f'{first}-{last}'})"
 
 
-def per_class(number: str, setup: Setup, methods: Sequence[Method], metric: str = "iou") -> Table:
+def per_class(number: str, setup: Setup, methods: Sequence[Method], metric: str = "iou", joint: bool = True) -> Table:
     """Each class's IoU or accuracy, with the means of the old and the new ones."""
     name, mean = {"iou": ("IoU", "mIoU"), "accuracy": ("pixel accuracy", "mCA")}[metric]
 
@@ -79,7 +79,7 @@ def per_class(number: str, setup: Setup, methods: Sequence[Method], metric: str 
         columns |= {f"{mean} new": new} if len(new) > 1 else {}
         return {
             label: {heading: model.cell(metric, classes) for heading, classes in columns.items()} | model.means()
-            for label, model in _models(setup, steps_of(setup), methods).items()
+            for label, model in _models(setup, steps_of(setup), methods, joint).items()
         }
 
     return Table(number, f"Per-class {name} on {setup.title}", layout)

@@ -35,7 +35,7 @@ class Network(FeatureModel):
     feature_cache: FeatureCache | None = None
     """Where a network that can do so keeps its encoder's features of whole images."""
 
-    def __init__(self, spec: ModelSpec, name: str, encoder: Encoder | None = None) -> None:
+    def __init__(self, spec: ModelSpec, name: str = "network", encoder: Encoder | None = None) -> None:
         super().__init__(name=name, autocast=False)
         self.spec = spec
         self.num_classes = len(spec.classes)

@@ -109,6 +109,13 @@ def _departures(table: dict[str, Any], results: Results) -> list[str]:
     values: dict[str, dict[str, None]] = {}
     compare = departures_from_later_work if table.get("preset") == "later" else departures
     for run in filter(results.config, dict.fromkeys([*table["from_imagenet"], *runs_of(table)])):
+        settings = results.folder(run).read_config()["settings"]
+        if (
+            compare is departures_from_later_work
+            and settings["preset"] == "dino"
+            and settings["loss"] in ([], ["ridge"])
+        ):
+            continue  # That row has no published numbers, and its table's notes say how it differs.
         for text in compare(results.folder(run).read_config(), table["from_imagenet"].get(run)):
             name, _, value = text.partition("=")
             values.setdefault(name, {})[value] = None

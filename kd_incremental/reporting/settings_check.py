@@ -12,6 +12,7 @@ from kd_incremental.settings.presets import PRESETS
 _PAPER = PRESETS["paper"]
 _SCHEDULE = ("backbone", "crop_size", "batch_size", "steps_per_class", "base_lr")
 _IMAGES = {"voc": {"train": 10582, "val": 1449}, "msrc": {"train": 335, "val": 256}}
+_IMAGES["camvid"] = {"train": 468, "val": 233}
 _IMAGES["ade20k"] = {"train": 20210, "val": 2000}
 # The authors published no other weights, so any value of the others is at the paper's settings.
 _PUBLISHED_LAMBDAS = ("cls", "enc")
@@ -25,7 +26,7 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     expected |= {"eval_background": "class", "upsampling": "original", "mirror": True, "tf32": False}
     expected |= {"decoder": "v2", "batch_norm": "fixed", "recipe": "paper", "epochs": None, "incremental_epochs": None}
     expected |= {"eval_later": "void", "eval_crop": 0, "working_size": None, "object_crops": 0}
-    expected |= {"base_steps_per_class": None}
+    expected |= {"base_steps_per_class": None, "images_per_class": None}
     if imagenet is None:
         expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
     found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]

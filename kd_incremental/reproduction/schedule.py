@@ -43,7 +43,11 @@ class Schedule:
         """Every run, or only those of the chosen methods and the M_0 that they need."""
         jobs, methods = list(self._jobs.values()), self._methods
         if methods is None:
-            return jobs
+            own = [job for job in jobs if "preset" in job.method.settings]
+            asked = [job for job in own if job.method.settings["preset"] == self._configs.preset]
+            bases = {Path(job.config.base).parents[1] for job in asked if job.config.base}
+            asked = [job for job in jobs if job in asked or job.config.folder in bases]
+            return asked or [job for job in jobs if job not in own]
         known = list(dict.fromkeys(job.method.name for job in jobs))
         for name in methods:
             if name not in known:
@@ -68,11 +72,15 @@ class Schedule:
         return {"format": FORMAT, "tables": tables, "figures": figures if module.get("FIGURES", True) else []}
 
     def _possible(self, grid: Grid) -> Grid:
+        presets = {score.method.settings.get("preset") for score in _scores(grid)} - {None}
+
         def can_run(score: Score) -> bool:
             try:
                 self._runs(score.setup, score.method)
             except InputError:
                 if self._methods is not None and score.method.name not in self._methods:
+                    return False
+                if self._configs.preset in presets and "preset" not in score.method.settings:
                     return False
                 raise
             return True

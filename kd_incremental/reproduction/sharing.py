@@ -13,10 +13,13 @@ from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
 from kd_incremental.methods import ALGORITHMS, SETTINGS
 from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.reading.data_config import READING_FLAGS
 from kd_incremental.reading.datasets import list_classes, paper_frequency_order
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import Config
 from kd_incremental.settings.presets import PRESETS
+
+_FOR_ANY_PRESET = (*READING_FLAGS, "data_dir", "holdout", "images_per_class", "feature_dir", "seed", "strategy")
 
 
 class FirstStep(Method):
@@ -26,7 +29,7 @@ class FirstStep(Method):
 def first_step_of(method: Method) -> Method:
     if method == BASE or isinstance(method, FirstStep):
         return method
-    own = {name: value for name, value in method.settings.items() if name == "decoder"}
+    own = {name: value for name, value in method.settings.items() if name in ("decoder", "preset")}
     for name in method.settings.get("loss", ()):
         if name in ALGORITHMS and ALGORITHMS[name].first_step:
             own |= ALGORITHMS[name].first_step
@@ -49,6 +52,7 @@ class Configs:
         if run_seeds and (seeds or "seed" in given):
             raise InputError("--run_seeds sets every seed of a run; leave out --seeds and --seed.")
         self._given, self._runs, self.whole_runs = given, output_dir.resolve() / "runs", bool(run_seeds)
+        self.preset = given.get("preset")
         # Without --run_seeds, a setup's own seed decides its step 0.
         self._first_seeds = [{"seed": seed} for seed in dict.fromkeys(run_seeds)] or [{}]
         self._seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
@@ -91,9 +95,12 @@ class Configs:
     def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
         fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}
         fixed |= setup.settings | method.settings
+        given = self._given
+        if fixed.get("preset", self.preset) != self.preset:  # The user's flags for the network are not meant for it.
+            given = {name: value for name, value in given.items() if name in _FOR_ANY_PRESET}
         for name in (*fixed, "base", *(name for name, setting in SETTINGS.items() if setting.changes_row)):
-            if name in self._given and self._given[name] != fixed.get(name):
+            if name in given and given[name] != fixed.get(name):
                 raise InputError(f"The experiment sets --{name} itself. Choose rows with --methods, or use `train`.")
-        settings = setup.defaults | self._given | fixed | ({"pretrained": self._imagenet} if setup.imagenet else {})
+        settings = setup.defaults | given | fixed | ({"pretrained": self._imagenet} if setup.imagenet else {})
         config = make_config(read_base=False, **settings | changes)
         return dataclasses.replace(config, output_dir=str(self._runs / config.name))

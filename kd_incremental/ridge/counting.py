@@ -11,7 +11,7 @@ import scipy.linalg.blas
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.classes import VOID, background_of
 from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time, resized
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, Window, one_large_image_at_a_time, resized
 from kd_incremental.ridge.memory import MOST_LABEL_BYTES, pack, unpack
 from kd_incremental.ridge.protocols import Cells, Example, Images, LinearModel
 from kd_incremental.ridge.recognition import NEW, digest_of, recognise
@@ -160,12 +160,9 @@ class Counter:
     def _of_tiles(self, change: _Relabelling, given: Cells | None) -> Iterator[_Change]:
         for seen, kept in self._tiles(change.after.shape):
             with one_large_image_at_a_time(change.after[seen].shape):
-                cells, targets = given or self._cells_of(change.image[seen]), []
-                for labels in (change.after, change.before):
-                    tile = np.full_like(change.after[seen], VOID)
-                    tile[kept] = VOID if labels is None else labels[seen][kept]
-                    targets.append(0 * targets[0] if labels is None else cells.targets(tile))
-            after, before = targets
+                cells = given or self._cells_of(change.image[seen])
+                after = cells.targets(_only(kept, change.after[seen]))
+                before = 0 * after if change.before is None else cells.targets(_only(kept, change.before[seen]))
             weights = after.sum(axis=1) - before.sum(axis=1)
             weights[np.abs(weights) < 1e-9] = 0  # Where only the classes changed, G does not.
             added, removed = (cells.phi[side > 0] * np.sqrt(side[side > 0])[:, None] for side in (weights, -weights))
@@ -187,6 +184,12 @@ def added(total: Arrays, group: Arrays) -> Arrays:
 
 def groups(count: int, done: int = 0) -> Sequence[range]:
     return [range(*ends) for ends in itertools.pairwise([*range(done, count, GROUP), count])]
+
+
+def _only(kept: Window, labels: np.ndarray) -> np.ndarray:
+    result = np.full_like(labels, VOID)
+    result[kept] = labels[kept]
+    return result
 
 
 def _product(phi: np.ndarray, targets: np.ndarray) -> np.ndarray:

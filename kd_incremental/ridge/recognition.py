@@ -31,7 +31,7 @@ def recognise(images: Iterable[np.ndarray], known: np.ndarray) -> tuple[np.ndarr
         digest = digest_of(repr(image.shape).encode(), image.tobytes())
         sketches.append(np.array((digest, image.shape[:2], grid, *_sketch(bands, grid)), SKETCH))
         if (same := np.flatnonzero(digests == digest)).size:
-            candidates += [(-1.0, number, place) for place in same]
+            candidates += [(-1.0, number, place) for place in same.tolist()]
             continue
         for grid, places in by_grid.items():
             candidates += [(gap, number, place) for gap, place in _near(*_sketch(bands, grid), known, places, grid)]
@@ -45,7 +45,9 @@ def recognise(images: Iterable[np.ndarray], known: np.ndarray) -> tuple[np.ndarr
 
 def _sketch(bands: list[Image.Image], grid: int) -> tuple[np.ndarray, np.ndarray]:
     sides = (grid, grid // 2, grid // 2)  # JPEG keeps colour less finely than brightness.
-    small = [np.ravel(band.resize((n, n), Image.Resampling.BILINEAR)) for band, n in zip(bands, sides, strict=True)]
+    small = [
+        np.array(band.resize((n, n), Image.Resampling.BILINEAR)).ravel() for band, n in zip(bands, sides, strict=True)
+    ]
     places = np.round(np.concatenate(small) * _STEPS_PER_LEVEL).astype(np.int64).astype(np.uint8)
     return np.array([band.mean() for band in small]), np.pad(places, (0, SKETCH["places"].shape[0] - len(places)))
 

@@ -28,7 +28,7 @@ class SpooledImages:
         np.save(self._file, image)
         np.save(self._file, labels.astype(np.uint8))
         self._count += 1
-        self.shown |= {self._names[value] for value in np.flatnonzero(np.bincount(labels.ravel())[:VOID])}
+        self.shown |= {self._names[value] for value in np.flatnonzero(np.bincount(labels.ravel())[:VOID]).tolist()}
 
     def __len__(self) -> int:
         return self._count

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def make_plan(config: Config) -> Plan:
     known = read_spec(find_model(config.base)).classes if config.base else ()
     data = open_dataset(config, names_of(known))
     if config.images_per_class:
-        data = _with_few_images(data, config.images_per_class, config.seed)
+        data = with_few_images(data, config.images_per_class, config.seed)
     ordered = order_classes(names_of(data.classes), config.order, data.by_frequency)
     steps = _continue_from(known, ordered, config) if known else cut_into_steps(ordered, str(config.scenario))
     by_name = {item.name: item for item in data.classes}
@@ -60,14 +61,20 @@ def make_plan(config: Config) -> Plan:
     return Plan(data, classes, tuple(planned))
 
 
-def _with_few_images(data: Dataset, count: int, seed: int) -> Dataset:
-    """Of each class but the background, the first training images in a shuffled order. A larger count adds to them."""
-    train = data.train
-    # By id, so that an image keeps its place whichever others there are.
-    order = np.argsort([short_digest([seed, name]) for name in train.ids])
-    holds = train.holds[order][:, [not is_background(name) for name in train.class_names]]
-    chosen = order[(holds & (holds.cumsum(axis=0) <= count)).any(axis=1)]
-    return dataclasses.replace(data, train=train.take(np.sort(chosen)))
+def with_few_images(data: Dataset, count: int, seed: int) -> Dataset:
+    """Of each class but the background, the first training images in a shuffled order. A larger count adds to them.
+
+    Held-out images are training images too, so they take part.
+    """
+    splits = {"train": data.train} | ({"val": data.val} if data.config.holdout else {})
+    ids, holds = (np.concatenate([getattr(split, key) for split in splits.values()]) for key in ("ids", "holds"))
+    order = np.argsort([short_digest([seed, name]) for name in ids])
+    holds = holds[order][:, [not is_background(name) for name in data.train.class_names]]
+    chosen = {*ids[order[(holds & (holds.cumsum(axis=0) <= count)).any(axis=1)]]}
+    fewer: dict[str, Any] = {
+        key: split.take(np.array([i in chosen for i in split.ids])) for key, split in splits.items()
+    }
+    return dataclasses.replace(data, **fewer)
 
 
 def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:

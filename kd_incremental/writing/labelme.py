@@ -11,9 +11,9 @@ from kd_incremental.writing.writer import Photo, Writer
 
 class Format(Writer):
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        name, plain = self.copy_photo(photo, ""), {"group_id": None, "shape_type": "polygon", "flags": {}}
+        name, plain = self.copy_photo(photo, ""), {"group_id": None, "shape_type": "polygon", "description": ""}
         shapes = [
-            {"label": self.classes[channel].name, "points": points.tolist(), **plain}
+            {"label": self.classes[channel].name, "points": points.tolist(), **plain, "flags": {}}
             for channel, points in trace(channels, self.objects, on_pixels=True)
         ]
         size = {"imageHeight": channels.shape[0], "imageWidth": channels.shape[1]}

@@ -48,7 +48,7 @@ class Writer:
         """Writes what lists all the photos."""
 
     def copy_photo(self, photo: Photo, place: str) -> PurePosixPath:
-        """Returns its name under `place`. One that is rotated by EXIF, or of an unusual kind, becomes an upright PNG."""
+        """Returns its name under `place`. One with an EXIF rotation, or of an unusual kind, becomes a PNG."""
         name, buffer = photo.name if photo.original else photo.name.with_suffix(".png"), io.BytesIO()
         if not photo.original:
             Image.fromarray(photo.pixels).save(buffer, "PNG", compress_level=3)

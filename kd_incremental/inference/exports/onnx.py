@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 import onnx
+import onnxruntime
 import tf2onnx
 
 from kd_incremental.core.errors import InputError
@@ -27,3 +28,5 @@ def write(model: Segmenter, path: Path, int8: bool = False) -> None:
             quantization.quantize_dynamic(converted, scratch, ["MatMul"], per_channel=True, reduce_range=True)
         else:
             onnx.save(converted, scratch)
+        # tf2onnx only logs an operation that it cannot convert. Opening the result is what fails.
+        onnxruntime.InferenceSession(scratch, providers=["CPUExecutionProvider"])

@@ -29,7 +29,7 @@ class DeepLab(Network):
         self.built = True
 
     @property
-    def head(self) -> Aspp | AsppV3:  # type: ignore[override]
+    def head(self) -> Aspp | AsppV3:
         return self.aspp
 
     @property

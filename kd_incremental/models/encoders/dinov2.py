@@ -140,7 +140,9 @@ def transformer_block(x: tf.Tensor, ignored: tf.Tensor | None, *weights: tf.Tens
     scores = tf.matmul(queries, keys, transpose_b=True)
     attended = tf.nn.softmax(scores if ignored is None else scores + ignored) @ values
     x += _dense(tf.reshape(tf.transpose(attended, [0, 2, 1, 3]), [tf.shape(x)[0], -1, width]), *weights[2:4])
-    return x + _dense(tf.nn.gelu(_dense(_standardised(x), *weights[4:6])), *weights[6:])
+    hidden = _dense(_standardised(x), *weights[4:6])
+    # GELU, written out: TensorFlow's own uses erfc, which ONNX lacks.
+    return x + _dense(0.5 * hidden * (1 + tf.math.erf(hidden * 0.5**0.5)), *weights[6:])
 
 
 def _folded(part: _Part, dtype: tf.DType) -> list[tf.Tensor]:

@@ -24,6 +24,7 @@ DATASETS = {
     "folder": ("user_data", "joint"),
     "ade20k": ("ade20k", "100-50"),
     "cityscapes": ("cityscapes", "13-5"),
+    "camvid": ("camvid", "9-1"),
 }
 
 
