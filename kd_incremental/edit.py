@@ -28,10 +28,12 @@ def main(given: Given) -> None:
 
     model = Learner(given["model"], base=given.get("base"))
     if "base" in given and changes:
-        known = read_spec(find_model(given["base"])).class_names
         start_tensorflow()
-    else:
-        known = tuple(model.classes) if is_taught(given["model"]) else read_spec(find_model(given["model"])).class_names
+    source, known = given.get("base", given["model"]), list[str]()
+    if not is_taught(source):
+        known = list(read_spec(find_model(source)).class_names)
+    elif changes and changes != ["undo"]:  # An undo must work on a damaged state too.
+        known = model.classes
     if "rename" in changes:
         (old,), new = _names_and_target("--rename=OLD:NEW", given["rename"], known, several=False)
         model.rename(old, new)

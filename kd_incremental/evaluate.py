@@ -47,7 +47,7 @@ def _score_step(file: Path, given: Given) -> tuple[dict[str, Any], list[str]]:
         if given.get("dataset", stored["dataset"]) == stored["dataset"]:
             # How to read masks, and what was held out, belong to the files that the run used.
             given = (
-                {key: stored[key] for key in stored if key == "dataset" or key.startswith("eval_")}
+                {key: stored[key] for key in stored if key in ("dataset", "uneven_fifth") or key.startswith("eval_")}
                 if "data_dir" in given
                 else stored
             ) | given

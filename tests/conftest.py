@@ -48,6 +48,15 @@ def reference():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="module")
+def small_dino(tmp_path_factory):
+    """A weights file. In this module's tests, the DINOv2 encoder is small enough to fit it."""
+    from tests.helpers import write_small_dino
+
+    with pytest.MonkeyPatch.context() as patch:
+        yield write_small_dino(tmp_path_factory.mktemp("dino"), patch)
+
+
 @pytest.fixture
 def server(tmp_path):
     """A loopback web server. `folder` holds what it serves, and `requests` the paths asked for."""

@@ -6,15 +6,19 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import safetensors.numpy
 from PIL import Image
 
 from kd_incremental.core.classes import VOID_COLOR, numbered, voc_color
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.encoders.dinov2 import DinoV2Small
+from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.keras_file import load_model
 from kd_incremental.reading.datasets import msrc
 from kd_incremental.ridge import rounds
 from kd_incremental.ridge.spooled import SpooledImages
+from tests.models import record_dinov2 as recorded
 
 ROOT = Path(__file__).parents[1]
 # Changes to `quick_flags` for DeepLab-v3 under the later methods' recipe.
@@ -157,3 +161,40 @@ def refusal(command, arguments, capsys):
     out, err = capsys.readouterr()
     assert not out
     return err[err.index("Error: ") :]
+
+
+def write_small_dino(folder, monkeypatch):
+    """Makes the encoder as small as that of the recordings, and returns a file of random weights for it."""
+    for name, value in (("channels", recorded.WIDTH), ("depth", recorded.DEPTH), ("trained_grid", recorded.GRID)):
+        monkeypatch.setattr(DinoV2Small, name, value)
+    encoder = build_encoder("dinov2_small", "torchvision", 14)
+    shapes = {name: tuple(value.shape) for name, value in encoder.variables_by_name(None).items()}
+    shapes = {name: (s[3], s[2], s[0], s[1]) if len(s) == 4 else s for name, s in shapes.items()}
+    shapes["embeddings.mask_token"] = (1, recorded.WIDTH)
+    safetensors.numpy.save_file({n: recorded.drawn(n, s) for n, s in shapes.items()}, folder / "dino.safetensors")
+    return folder / "dino.safetensors"
+
+
+DISCS = {"car": (215, 55, 55), "bike": (55, 185, 85), "truck": (55, 85, 215), "van": (215, 55, 115)}
+DISCS["sign"] = (215, 55, 145)
+
+
+def discs(seed, count, **values):
+    """Pairs of a noisy photo with a disc of each named kind, and its mask of the given values."""
+    rng, (rows, columns) = np.random.default_rng(seed), np.mgrid[:64, :64]
+    pairs = []
+    for _ in range(count):
+        image, mask = rng.integers(75, 145, (64, 64, 3), np.uint8), np.zeros((64, 64), np.uint8)
+        for (kind, value), place in zip(values.items(), rng.permutation(4), strict=False):
+            y, x = 32 * np.array([place // 2, place % 2]) + rng.integers(13, 20, 2)
+            inside = np.hypot(rows - y, columns - x) <= rng.uniform(8, 13)
+            image[inside], mask[inside] = DISCS[kind] + rng.integers(-12, 13, 3), value
+        pairs.append((image, mask))
+    return pairs
+
+
+def write_discs(folder, names, train, val=()):
+    for split, pairs in (("train", train), ("val", val)):
+        for number, (image, mask) in enumerate(pairs):
+            write_pair(folder, split, f"{number}", mask, image)
+    return write_folder(folder, names, copies=0)

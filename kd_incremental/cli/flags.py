@@ -61,9 +61,15 @@ _FOLDERS: _Flags = {
     "layout": (_CHOICE, "How a folder data set is laid out. Default: found from its files."),
     "class_list": (_PATH, "A file that names a folder's classes, in place of its own or where it has none."),
     "mask_folder": (_TEXT, "The name of the folders that hold the masks, where that is unclear."),
+    "mask_suffix": (
+        _TEXT,
+        "Where an image has several masks: how the names of those to use end, before the extension.",
+    ),
+    "class_attribute": (_TEXT, "For VGG Image Annotator: the attribute that names a region's class."),
     "void": (_Commas(str), "Mask values, #RRGGBB colours or class names to leave out of training and scoring."),
     "background": (_TEXT, "The class that is the background, if it has another name."),
     "boxes": (_CHOICE, "A box without an outline is void (default), filled (labelme's default), or background."),
+    "crowds": (_CHOICE, "Whether COCO's iscrowd regions are void or objects. Default: by the tool that wrote them."),
     "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
 }

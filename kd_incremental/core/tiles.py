@@ -45,7 +45,7 @@ def equal_tiles(shape: tuple[int, ...], side: int, overlap: int) -> list[Tile]:
     """Tiles of one size, which overlap by at least `overlap`. The last of a row is moved back inside the image."""
 
     def spans(size: int) -> Iterator[tuple[slice, slice]]:
-        starts = [*range(0, size - side, side - overlap), max(size - side, 0)]
+        starts = [*range(0, size - side, max(side - overlap, 1)), max(size - side, 0)]
         cuts = [0, *((start + side + following) // 2 for start, following in itertools.pairwise(starts)), size]
         for start, (first, last) in zip(starts, itertools.pairwise(cuts), strict=True):
             yield slice(start, min(start + side, size)), slice(first - start, last - start)

@@ -37,7 +37,7 @@ class KdSegmentation(tfds.core.GeneratorBasedBuilder):
     of each class in training; a digest of the content; and warnings to repeat at every use.
     """
 
-    VERSION = tfds.core.Version("1.2.0")
+    VERSION = tfds.core.Version("1.3.0")
     """Raise it when a rule for reading files changes, to refresh the caches."""
 
     def __init__(self, *, source: Source, reading: Reading, **kwargs: Any) -> None:

@@ -88,11 +88,18 @@ class Dataset:
     config: DataConfig
 
 
-def open_dataset(config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False) -> Dataset:
-    """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`."""
+def open_dataset(
+    config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False, same_data: bool = False
+) -> Dataset:
+    """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`.
+
+    `same_data` says that the model was trained on a part of this data set.
+    """
     if config.eval_crop < 0:
         raise InputError(f"--eval_crop={config.eval_crop} must be 0 or more.")
     source, reading = open_source(find_source(config), config)
+    if not scoring_only and not same_data:
+        source.check_unnamed(spelling)
     for split in ["train"] if config.holdout else ["val"] if scoring_only else SPLITS:
         if not getattr(source, split):
             raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")

@@ -85,7 +85,7 @@ class Learner:
         """
         self._check_writable()
         known = names_of(read_spec(find_model(self._base)).classes) if self._starts_from_base() else self.classes  # type: ignore[arg-type]
-        source = open_labelled(data, classes, known, reading)
+        source = open_labelled(data, classes, known, reading, learning=True)
         from kd_incremental.devices.precision import tensor_float_32
         from kd_incremental.learning.teaching import teach
 
@@ -115,7 +115,7 @@ class Learner:
     ) -> dict[str, Any]:
         """Scores in percent, such as `miou` and `iou`, on an export's validation split, or else on all its images."""
         network = self._network()
-        names, source = network.class_names, open_labelled(data, classes, self.classes, reading)
+        names, source = network.class_names, open_labelled(data, classes, self.classes, reading, learning=False)
         from kd_incremental.learning.teaching import confusion_of, label_table
 
         if unknown := [name for name in names_of(source.classes) if name not in names]:

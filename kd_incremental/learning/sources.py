@@ -42,25 +42,29 @@ class Labelled:
     """Yields the use, the image and the labels of those that have one of the given uses."""
 
 
-def open_labelled(data: Any, classes: Sequence[str] | None, known: Sequence[str], options: dict[str, Any]) -> Labelled:
+def open_labelled(
+    data: Any, classes: Sequence[str] | None, known: Sequence[str], options: dict[str, Any], learning: bool
+) -> Labelled:
     """`known` are the model's classes by mask value. The data's names follow their spelling."""
     if unknown := set(options) - set(READING_FLAGS):
         raise InputError(f"{min(unknown)}= is not known. An export is read with: {', '.join(READING_FLAGS)}.")
     if data is None or isinstance(data, str | os.PathLike):
         if classes is not None:
             raise InputError("classes= is for (image, mask) pairs. An export's classes come from it, or class_list=.")
-        return _from_export(data, known, options)
+        return _from_export(data, known, options, learning)
     if options:
         raise InputError(f"{min(options)}= is for an export, and these are (image, mask) pairs.")
     return _from_pairs(data, known if classes is None else classes, known)
 
 
-def _from_export(path: Any, known: Sequence[str], options: dict[str, Any]) -> Labelled:
+def _from_export(path: Any, known: Sequence[str], options: dict[str, Any], learning: bool) -> Labelled:
     if isinstance(void := options.get("void", ()), str | int):
         void = [void]
     options = {"dataset": "folder", **options, "void": tuple(map(str, void))}
     config = DataConfig(data_dir=path and os.path.abspath(os.path.expanduser(path)), **options)
     source, reading = open_source(find_source(config), config)
+    if learning:
+        source.check_unnamed(known)
     has_val = bool(source.val) and not source.val_is_held_out
     uses = [(LEARN, sample) for sample in source.train]
     if has_val or source.val != source.train:  # A single photo is in both.

@@ -30,6 +30,7 @@ class ClassTable(NamedTuple):
     file: Path | None = None
     repeats: tuple[tuple[int, str], ...] = ()
     """Further values of listed classes. Roboflow lists a labelled `background` beside its own."""
+    black_and_white: bool = False
 
 
 def read_table(path: Path) -> ClassTable:

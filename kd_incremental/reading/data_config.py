@@ -5,7 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 # The settings that only `--dataset=folder` takes.
-FOLDER_FLAGS = ("layout", "class_list", "mask_folder", "void", "background", "boxes")
+FOLDER_FLAGS = (
+    "layout",
+    "class_list",
+    "mask_folder",
+    "mask_suffix",
+    "class_attribute",
+    "void",
+    "background",
+    "boxes",
+    "crowds",
+)
 # All that say how to read data, as against how to score on it.
 READING_FLAGS = ("dataset", "cache_dir", *FOLDER_FLAGS, "mask_encoding", "mask_orientation")
 
@@ -18,9 +28,12 @@ class DataConfig:
     layout: str = "auto"
     class_list: str | None = None
     mask_folder: str | None = None
+    mask_suffix: str | None = None
+    class_attribute: str | None = None
     void: tuple[str, ...] = ()
     background: str | None = None
     boxes: str = "auto"
+    crowds: str = "auto"
     mask_encoding: str = "auto"
     mask_orientation: str = "auto"
     holdout: bool = False
@@ -29,6 +42,8 @@ class DataConfig:
     eval_later: str = "void"
     eval_crop: int = 0
     working_size: int | None = None
+    uneven_fifth: bool = False
+    """Hold out images as formats 1 and 2 did, however far from a fifth. It is for their runs, and is no flag."""
 
     @property
     def cache(self) -> Path:

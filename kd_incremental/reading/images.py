@@ -16,9 +16,9 @@ from PIL import ExifTags, Image, ImageSequence
 from kd_incremental.core.errors import InputError, few
 
 MAX_PIXELS = 120_000_000
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp")
+IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif")
 # Pillow's other formats include some that start outside programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP")
+_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF")
 LOST_BANDS = "more bands than red, green and blue. Only those three are used, so what the others show is lost"
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
 
@@ -83,15 +83,17 @@ def opened(path: Path | Embedded) -> Iterator[Image.Image]:
                 raise InputError(too_large)
             if image.format == "TIFF" and not _seek_only_page(image):
                 raise InputError(f"{path}: has several pages; save each as its own file")
+            if image.format == "GIF" and getattr(image, "is_animated", False):
+                raise InputError(f"{path}: has several frames; save each as its own file")
             yield _bmp_with_palette(file, image) if image.format == "BMP" else image
     except (InputError, MemoryError):
         raise
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except Image.UnidentifiedImageError as error:
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF or WebP file") from error
+        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP or GIF file") from error
     except Exception as error:  # Pillow's decoders raise errors of many types on a damaged file.
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF or WebP file ({error})") from error
+        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP or GIF file ({error})") from error
 
 
 def _seek_only_page(tiff: Image.Image) -> bool:

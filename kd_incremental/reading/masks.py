@@ -10,7 +10,7 @@ import numpy as np
 from kd_incremental.core.classes import VOID, Color, name_key
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.images import turn_upright
-from kd_incremental.reading.stored_pixels import read_stored
+from kd_incremental.reading.stored_pixels import is_lossy, read_black_and_white, read_stored
 
 PALETTE_ADVICE = "pass --mask_encoding=index to trust the values, or --mask_encoding=color to trust the colours"
 _FLATTEN = "save it without transparency, with every pixel in the colour of its class"
@@ -32,6 +32,8 @@ class MaskRules:
     """Otherwise masks of only 0 and 255 may be black-and-white pictures."""
     names: Mapping[str, int] = field(default_factory=dict)
     """The class or void behind each `name_key`, for labels that go by name."""
+    black_and_white: bool = False
+    """Every mask shows one class on black, perhaps with blurred edges."""
 
     def meaning(self, name: str) -> int:
         if name_key(name) not in self.names:
@@ -46,9 +48,15 @@ class Mask(NamedTuple):
     """The file's EXIF orientation."""
     palette: Mapping[Color, int]
     """The class behind each colour of a palette file."""
+    remarks: tuple[str, ...] = ()
 
 
 def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
+    lossy = rules.classes == 2 and is_lossy(path)
+    if lossy or rules.black_and_white:
+        black, white = (rules.colors.get(c, k) if rules.colors_declared else k for k, c in enumerate((_BLACK, _WHITE)))
+        remarks = ("masks are JPEG files of black and white, and are cut at mid-grey.",) if lossy else ()
+        return Mask(np.where(read_black_and_white(path), white, black).astype(np.uint8), 1, {}, remarks)
     codes, values, palette, orientation, transparent = read_stored(path)
     colors = palette or [(value, value, value) for value in values]
     reading = by_value = [_class_of_value(value, rules, encoding) for value in values]

@@ -1,5 +1,6 @@
 """Samples whose mask is drawn from shapes. docs/layouts.md says how overlaps, crowds and boxes are treated."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
@@ -24,6 +26,13 @@ _BOX_REMARKS = {
     "fill": "boxes are filled as if they were outlines. --boxes=void leaves them out of training and scoring.",
     "skip": "boxes have no outline, and count as background.",
 }
+_REMARKS = {
+    "crowd": "crowd regions are left out of training and scoring. --crowds=object takes them as objects.",
+    "brush": "masks are marked iscrowd, as some tools mark every brush mask or shape with a hole, and are taken as "
+    "objects. --crowds=void leaves them out.",
+    "nameless": "regions have no class, and are left out of training and scoring.",
+    "empty": "shapes are points or lines, or have too few points to cover a pixel.",
+}
 
 
 class Shape(NamedTuple):
@@ -31,7 +40,7 @@ class Shape(NamedTuple):
     pixels: Callable[[], np.ndarray]
     """bool [height, width]. Called once, so that only one shape is in memory at a time."""
     kind: str = "outline"
-    """Or box, crowd, brush, or empty."""
+    """Or box, crowd, brush, nameless, or empty."""
     area: float = 0
     """Smaller shapes are painted over larger ones. Among equals, the later one wins."""
 
@@ -74,17 +83,11 @@ def _paint(shapes: Sequence[Shape], size: Size, reading: Reading, boxes: str) ->
     mask, painted = np.full(size, rules.meaning("background"), np.uint8), np.zeros(size, bool)
 
     def is_void(shape: Shape) -> bool:
-        return shape.kind == "crowd" or (shape.kind, boxes) == ("box", "void")
+        return shape.kind in ("crowd", "nameless") or (shape.kind, boxes) == ("box", "void")
 
     for shape in sorted(shapes, key=lambda shape: (not is_void(shape), -shape.area)):
-        if shape.kind == "box":
-            remarks.append(_BOX_REMARKS[boxes])
-        elif shape.kind == "crowd":
-            remarks.append("crowd regions are left out of training and scoring.")
-        elif shape.kind == "brush":
-            remarks.append("masks are marked iscrowd, as CVAT marks every brush mask, and are taken as objects.")
-        elif shape.kind == "empty":
-            remarks.append("shapes have too few points to cover a pixel.")
+        if shape.kind != "outline":
+            remarks.append(_BOX_REMARKS[boxes] if shape.kind == "box" else _REMARKS[shape.kind])
         if shape.kind == "empty" or (shape.kind, boxes) == ("box", "skip"):
             continue
         pixels, value = shape.pixels(), VOID if is_void(shape) else rules.meaning(shape.name)
@@ -123,6 +126,37 @@ def polygon_shape(name: str, polygons: Iterable[np.ndarray], size: Size, kind: s
 def box_shape(name: str, left: float, top: float, width: float, height: float, size: Size, kind: str = "box") -> Shape:
     corners = [left, top, left + width, top, left + width, top + height, left, top + height]
     return polygon_shape(name, [points_of(corners, size)], size, kind)
+
+
+def turned_box(
+    x: float, y: float, width: float, height: float, degrees: float, about: tuple[float, float] = (0, 0)
+) -> np.ndarray:
+    """The corners of a box that is turned clockwise. `about` is the pivot, in shares of its width and height."""
+    corners = (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - about) * (width, height)
+    return _turned(corners, degrees) + np.multiply(about, (width, height)) + (x, y)
+
+
+def oval_points(*numbers: float, degrees: float) -> np.ndarray:
+    """The outline of an ellipse, from the x and y of its centre and its two radii."""
+    angles = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+    return _turned(np.stack([np.cos(angles), np.sin(angles)], axis=1) * numbers[2:], degrees) + numbers[:2]
+
+
+def _turned(points: np.ndarray, degrees: float) -> np.ndarray:
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return points @ np.array([[cos, sin], [-sin, cos]])
+
+
+def patch_shape(name: str, patch: Callable[[], np.ndarray], left: int, top: int, size: Size, area: float = 0) -> Shape:
+    """A small bool picture at its place in the image. What lies outside is cut off."""
+
+    def pixels() -> np.ndarray:
+        canvas = Image.new("1", size[::-1])
+        canvas.paste(Image.fromarray(patch()), (left, top))
+        return np.asarray(canvas)
+
+    points_of([left, top], size)  # Refuses a place far outside.
+    return Shape(name, pixels, area=area)
 
 
 def coded_shape(name: str, code: dict[str, Any], kind: str) -> Shape:

@@ -10,7 +10,7 @@ from PIL import Image
 
 from kd_incremental.core.classes import Color
 from kd_incremental.core.errors import InputError
-from kd_incremental.reading.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, stored_as
+from kd_incremental.reading.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, stored_as, turn_upright
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
 _DAMAGE = (zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError)
@@ -30,6 +30,37 @@ class Stored(NamedTuple):
 
 def read_stored(path: Path) -> Stored:
     return _read_mat(path) if path.suffix.lower() == ".mat" else _read_picture(path)
+
+
+def is_lossy(path: Path) -> bool:
+    if path.suffix.lower() == ".mat":
+        return False
+    with opened(path) as image:
+        return image.format in ("JPEG", "MPO")
+
+
+def read_black_and_white(path: Path) -> np.ndarray:
+    """Upright bool [height, width], from a mask of one class. One with blurred edges is cut at mid-grey."""
+    with opened(path) as image:
+        lossy, orientation = image.format in ("JPEG", "MPO"), orientation_of(image)
+        rgb = np.asarray(image.convert("RGB"), np.int16) if lossy else None
+    if rgb is None:
+        stored = read_stored(path)
+        shades = np.array(stored.colors or [(value,) * 3 for value in stored.values], np.int32)
+        if len(shades) == 1 or (len(shades) == 2 and not shades[0].any() and shades[1].any()):
+            return turn_upright(shades.any(axis=1)[stored.codes], orientation.pending)
+        rgb = shades[stored.codes]
+    grey = rgb.mean(axis=2)
+    # Blurring leaves greys only near edges. A flat area of grey is a class of its own.
+    blocks = grey[: len(grey) // 8 * 8, : grey.shape[1] // 8 * 8].reshape(len(grey) // 8, 8, grey.shape[1] // 8, 8)
+    flat = blocks[:, 0, :, 0][np.ptp(blocks, axis=(1, 3)) == 0] if blocks.size else np.zeros(0)
+    slack = 3 if lossy else 0
+    unclear = (grey > 64) & (grey < 192) | (np.ptp(rgb, axis=2) > 48)
+    is_dim = grey.max() < 128 and np.ptp(grey) > 0
+    if is_dim or unclear.mean() > 0.1 or grey.max() > 255 or ((flat > slack) & (flat < 255 - slack)).any():
+        why = "is JPEG-compressed, which blurs class values, and " if lossy else ""
+        raise InputError(f"{path}: {why}is not black and white{'; export the masks as PNG' if lossy else ''}")
+    return turn_upright(grey >= 128, orientation.pending)
 
 
 def _read_picture(path: Path) -> Stored:

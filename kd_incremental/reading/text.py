@@ -2,12 +2,14 @@
 
 import codecs
 import csv
+import io
 import json
 import logging
 import re
 import unicodedata
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 from kd_incremental.core.errors import InputError
 
@@ -70,34 +72,71 @@ def _decode(raw: bytes, path: Path) -> str:
         return text
 
 
-def mentions(path: Path, *keys: str) -> bool:
-    """Whether a JSON file has one of `keys` near its start or its end. It does not read the rest."""
+def ends_of(path: Path) -> bytes:
+    """The start and the end of a text file, in lower case, for a quick look at its ASCII in any encoding."""
     try:
         with path.open("rb") as file:
             head = file.read(1 << 18)
             file.seek(max(file.tell(), path.stat().st_size - (1 << 18)))
-            ends = (head + file.read()).replace(b"\0", b"").lower()
+            return (head + file.read()).replace(b"\0", b"").lower()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def mentions(path: Path, *keys: str) -> bool:
+    """Whether a JSON file has one of `keys` near its start or its end. It does not read the rest."""
+    ends = ends_of(path)
     return any(re.search(rf'"{key}"\s*:'.encode(), ends) for key in keys)
 
 
-def read_object(path: Path) -> dict[str, Any]:
-    """A JSON object, with its keys and those of the objects in it in lower case."""
+class _Spelled(dict[str, Any]):
+    """An object with keys in lower case, which also knows how they were written."""
 
-    def lowered(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        return {key.lower(): value for key, value in pairs}
+    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
+        super().__init__(_lowered(pairs))
+        self.spelling = {key.lower(): key for key, _ in pairs}
 
+
+def _lowered(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in pairs}
+
+
+def read_any_json(path: Path, keep_spelling: bool = False) -> Any:
+    """The keys of its objects are in lower case. With `keep_spelling`, each object's `spelling` has the originals."""
     text = read_text(path, MAX_JSON_BYTES).strip("\ufeff\x1a\0 \r\n\t")
     try:
-        value = json.loads(text, object_pairs_hook=lowered, strict=False)
+        return json.loads(text, object_pairs_hook=_Spelled if keep_spelling else _lowered, strict=False)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be an export.") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}. Is it complete?") from error
+
+
+def read_object(path: Path) -> dict[str, Any]:
+    value = read_any_json(path)
     if not isinstance(value, dict):
         raise InputError(f"{path} holds a {type(value).__name__}, not a JSON object.")
     return value
+
+
+def read_xml(path: Path) -> Element:
+    """Its root, with tags and attributes in lower case. Entities, which can read files or explode, are refused."""
+    from defusedxml import DefusedXmlException, ElementTree
+
+    # The declaration names the encoding of the tool that wrote it, which an editor may have changed.
+    text = re.sub(r"(?i)^<\?xml[^>]*>", "", read_text(path).strip("\ufeff\x1a\0 \r\n\t"))
+    depth = 0
+    try:
+        for event, element in ElementTree.iterparse(io.StringIO(text), ("start", "end"), forbid_dtd=True):
+            depth += 1 if event == "start" else -1
+            if depth > MAX_NESTING:
+                raise InputError(f"{path} is nested more than {MAX_NESTING} deep.")
+            element.tag, element.attrib = element.tag.lower(), _lowered(element.attrib.items())
+    except DefusedXmlException as error:
+        raise InputError(f"{path} declares a document type or entities, which no export needs. Remove them.") from error
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not valid XML: {error}. Is it complete?") from error
+    return element
 
 
 def read_yaml_entry(path: Path, key: str) -> list[str] | dict[str, str] | str | None:

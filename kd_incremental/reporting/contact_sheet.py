@@ -60,7 +60,10 @@ def write_contact_sheet(data: Dataset, path: Path) -> None:
             cell.set_title(name.encode(errors="replace").decode()[-50:], fontsize=8)
         figure.legend(
             [
-                Patch(facecolor="none" if value in background else palette[value] / 255, edgecolor="0.4")
+                # The background is shown as the darkened photo, and its swatch must differ from a white class's.
+                Patch(facecolor="0.3", edgecolor="0.6", hatch="///")
+                if value in background
+                else Patch(facecolor=palette[value] / 255, edgecolor="0.4")
                 for value in present
             ],
             # A space keeps a name that begins with an underscore in the legend.

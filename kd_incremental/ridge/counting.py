@@ -40,6 +40,8 @@ class _Relabelling(NamedTuple):
     after: np.ndarray
     unasked: np.ndarray
     """bool [classes]: those that nobody had looked for in it."""
+    copies: tuple[int, int] = (1, 1)
+    """How many times it is counted, before and after."""
 
 
 class Counter:
@@ -102,7 +104,7 @@ class Counter:
         place, image, labels = example
         known, nobody = self.places[place], np.zeros(self._classes, bool)
         if known != NEW:
-            return place, *self._of_returning(image, labels, known)
+            return place, *self._of_returning(image, labels, known, self.sketches["digest"][place])
         if self._format_2 and _format_2_fingerprint(image, labels) in self._format_2:
             return place, "format_2", b"", 0, self._changes(self._as_format_2(image, labels), None)
         labels, confusion, cells = self._with_pseudo_labels(image, labels)
@@ -111,7 +113,7 @@ class Counter:
         return place, "new", data, confusion, self._changes(change, cells)
 
     def _of_returning(
-        self, image: np.ndarray, labels: np.ndarray, known: int
+        self, image: np.ndarray, labels: np.ndarray, known: int, digest: int
     ) -> tuple[str, bytes, int, Iterable[_Change]]:
         """The round is the truth about the classes that it labels. Of the others, the earlier labels stay."""
         before, unasked = (
@@ -120,12 +122,15 @@ class Counter:
         )
         image, labels = resized(image, labels, before.shape)
         silent = (labels == VOID) | (labels == self._background)
-        data = pack(np.where(silent & np.isin(before, self._unlabelled), before, labels))
-        after = unpack(data, before.shape)
+        merged = np.where(silent & np.isin(before, self._unlabelled), before, labels)
+        after, copies = unpack(pack(merged), before.shape), self._sums.memory.copies_of(known)
         same = np.array_equal(before, after)
+        # A photo that was saved again has slightly other features, so its old labels do not cancel exactly. Counting
+        # it once more, as it is now, teaches G those differences, which least squares would otherwise magnify.
+        now = copies if same or digest == self._sums.memory.records["sketch"]["digest"][known] else 2
         idle = same and not (unasked & self._asked).any()
-        changes = () if idle else self._changes(_Relabelling(image, before, after, unasked), None)
-        return "unchanged" if same else "relabelled", data, 0, changes
+        changes = () if idle else self._changes(_Relabelling(image, before, after, unasked, (copies, now)), None)
+        return "unchanged" if same else "relabelled", pack(merged, now), 0, changes
 
     def _as_format_2(self, image: np.ndarray, labels: np.ndarray) -> _Relabelling:
         """Its earlier labels are unknown. All that is safe is to move new classes out of the background."""
@@ -163,6 +168,7 @@ class Counter:
                 cells = given or self._cells_of(change.image[seen])
                 after = cells.targets(_only(kept, change.after[seen]))
                 before = 0 * after if change.before is None else cells.targets(_only(kept, change.before[seen]))
+            before, after = before * change.copies[0], after * change.copies[1]
             weights = after.sum(axis=1) - before.sum(axis=1)
             weights[np.abs(weights) < 1e-9] = 0  # Where only the classes changed, G does not.
             added, removed = (cells.phi[side > 0] * np.sqrt(side[side > 0])[:, None] for side in (weights, -weights))

@@ -15,11 +15,14 @@ MOST_LABEL_BYTES = 7000
 RECORD = np.dtype([("sketch", SKETCH), ("size", "<i4"), ("channels", "u1", 256), ("unasked", "?", VOID)])
 
 
-def pack(labels: np.ndarray) -> bytes:
-    """Labels in at most MOST_LABEL_BYTES. Those of a large or intricate mask keep only every few rows and columns."""
+def pack(labels: np.ndarray, copies: int = 1) -> bytes:
+    """Labels in at most MOST_LABEL_BYTES. Those of a large or intricate mask keep only every few rows and columns.
+
+    `copies` is how many times the image is in the sums.
+    """
     for power in range(16):
         rows, columns = (_centres(side, 2**power) for side in labels.shape)
-        data = bytes([power]) + zlib.compress(labels.astype(np.uint8)[rows][:, columns].tobytes())
+        data = bytes([power, copies]) + zlib.compress(labels.astype(np.uint8)[rows][:, columns].tobytes())
         if len(data) <= MOST_LABEL_BYTES:
             break
     return data
@@ -27,7 +30,7 @@ def pack(labels: np.ndarray) -> bytes:
 
 def unpack(data: bytes, shape: Sequence[int]) -> np.ndarray:
     step = 2 ** data[0]
-    coarse = np.frombuffer(zlib.decompress(data[1:]), np.uint8).reshape(-(-shape[0] // step), -1)
+    coarse = np.frombuffer(zlib.decompress(data[2:]), np.uint8).reshape(-(-shape[0] // step), -1)
     return coarse.repeat(step, 0).repeat(step, 1)[: shape[0], : shape[1]].astype(np.int32)
 
 
@@ -53,6 +56,9 @@ class Memory:
         record = self.records[place]
         return record["channels"][unpack(self.labels[place], record["sketch"]["shape"])].astype(np.int32)
 
+    def copies_of(self, place: int) -> int:
+        return self.labels[place][1]
+
     def images_of(self, classes: int) -> list[int]:
         return [int((self.records["channels"] == channel).any(axis=1).sum()) for channel in range(classes)]
 
@@ -63,7 +69,7 @@ class Memory:
         records, every = np.concatenate([self.records, np.zeros(new.sum(), RECORD)]), [*self.labels, *[b""] * new.sum()]
         records["sketch"][len(self) :] = sketches[new]
         for place, data in zip(places, labels, strict=True):
-            shown = np.bincount(np.frombuffer(zlib.decompress(data[1:]), np.uint8), minlength=256) > 0
+            shown = np.bincount(np.frombuffer(zlib.decompress(data[2:]), np.uint8), minlength=256) > 0
             records["channels"][place], records["size"][place] = np.where(shown, np.arange(256), VOID), len(data)
             records["unasked"][place, : len(asked)] &= ~asked
             every[place] = data

@@ -19,6 +19,7 @@ CHOICES = {
     "dataset": tuple(DATASETS),
     "layout": ("auto", *LAYOUTS),
     "boxes": ("auto", "void", "fill", "skip"),
+    "crowds": ("auto", "void", "object"),
     "mask_encoding": ("auto", "index", "color", "binary"),
     "mask_orientation": ("auto", "upright", "stored"),
     "protocol": ("sequential", "disjoint", "overlapped"),
@@ -38,7 +39,7 @@ CHOICES = {
 }
 LOSSES = ("none", *ALGORITHMS)
 # These do not shape the result, so they may change when a run resumes.
-INCIDENTAL = ("cache_dir", "feature_dir", "output_dir", "checkpoint_every", "strategy", "xla")
+INCIDENTAL = ("cache_dir", "feature_dir", "output_dir", "checkpoint_every", "strategy", "xla", "uneven_fifth")
 # A run folder compares these by content, so that the files may move.
 INPUT_PATHS = ("data_dir", "class_list", "pretrained", "base")
 # Release 868c70d has these in the fingerprint of every name, even at their defaults.

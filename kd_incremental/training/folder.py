@@ -50,7 +50,8 @@ class RunFolder:
     def read_config(self) -> dict[str, Any]:
         check_format(read_json(self.config_file, ("format",))["format"], self.config_file)
         stored = read_json(self.config_file, ("settings", "inputs", "steps"))
-        return stored | {"settings": json.loads(json.dumps(DEFAULTS)) | stored["settings"]}
+        defaults = json.loads(json.dumps(DEFAULTS)) | {"uneven_fifth": stored["format"] < 3}
+        return stored | {"settings": defaults | stored["settings"]}
 
     def read_metrics(self, index: int) -> dict[str, Any]:
         return read_json(self.metrics_file(index), ("classes", "new_classes", "iou", "accuracy", "miou", "confusion"))

@@ -41,7 +41,7 @@ class Plan:
 
 def make_plan(config: Config) -> Plan:
     known = read_spec(find_model(config.base)).classes if config.base else ()
-    data = open_dataset(config, names_of(known))
+    data = open_dataset(config, names_of(known), same_data=config.scenario is not None)
     if config.images_per_class:
         data = with_few_images(data, config.images_per_class, config.seed)
     ordered = order_classes(names_of(data.classes), config.order, data.by_frequency)

@@ -1,6 +1,7 @@
 """A run: every step of one method on one scenario."""
 
 import contextlib
+import dataclasses
 import logging
 import shutil
 from collections.abc import Iterator
@@ -48,6 +49,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     """Trains and scores the steps that are not done yet. Returns every step's metrics, by its number."""
     cluster = connect(config.strategy)
     cluster.check_batch(config.batch_size)
+    if RunFolder(config.folder).config_file.exists():
+        config = dataclasses.replace(config, uneven_fifth=RunFolder(config.folder).data_settings()["uneven_fifth"])
     pretrained, plan = read_start(config), make_plan(config)
     check_trainable(plan)
     for planned in plan.steps:

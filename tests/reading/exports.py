@@ -2,7 +2,9 @@
 
 import base64
 import io
+import itertools
 import json
+import zlib
 
 import numpy as np
 from PIL import Image
@@ -138,6 +140,91 @@ def write_plain(root):
     for split, name in each():
         put(root / f"{split}/images/{name}.png", PICTURE)
         put(root / f"{split}/masks/{name}_mask.png", MASK)
+
+
+def write_nnunet(root):
+    put(root / "dataset.json", {"labels": {name: value for value, name in enumerate(NAMES)}, "file_ending": ".png"})
+    for split, name in each():
+        ending = "Tr" if split == "train" else "Ts"
+        put(root / f"images{ending}/{name}_0000.png", PICTURE)
+        put(root / f"labels{ending}/{name}.png", MASK)
+
+
+def write_cvat_xml(root):
+    (_, *first), (_, left, top, right, bottom) = BOXES
+    points, (width, height) = ";".join(f"{x},{y}" for x, y in corners(*first)), (right - left, bottom - top)
+    for split, names in IDS.items():
+        lines = ['<?xml version="1.0" encoding="utf-8"?>', "<annotations>"]
+        for name in names:
+            put(root / f"{split}/images/{name}.png", PICTURE)
+            lines += [
+                f'<image name="{name}.png" width="{WIDTH}" height="{HEIGHT}"> <tag label="sunny"/>',
+                f'<mask label="{NAMES[2]}" rle="0, {width * height}" left="{left}" top="{top}" width="{width}" '
+                f'height="{height}" z_order="1"/>',
+                f'<polygon label="{NAMES[1]}" points="{points}" z_order="0"/> </image>',
+            ]
+        put(root / f"{split}/annotations.xml", "\n".join([*lines, "</annotations>"]))
+
+
+def brush_code(mask):
+    """Label Studio's stream of bits, with each run of one RGBA value written as a repeat."""
+    values = np.repeat(mask.ravel() * 255, 4)
+    bits = f"{len(values):032b}{7:05b}" + f"{15:04b}" * 4
+    for value, run in itertools.groupby(values):
+        bits += f"100{len(list(run)) - 1:016b}{value:08b}"
+    return [int(bits[place : place + 8].ljust(8, "0"), 2) for place in range(0, len(bits), 8)]
+
+
+def write_label_studio(root):
+    size, tasks = {"original_width": WIDTH, "original_height": HEIGHT}, []
+    points = (np.array(corners(*BOXES[0][1:])) * 100 / (WIDTH, HEIGHT)).tolist()
+    result = [
+        {"id": "p", **size, "type": "polygon", "value": {"points": points}},
+        {"id": "p", **size, "type": "labels", "value": {"points": points, "labels": [NAMES[1]]}},
+        {"id": "b", **size, "type": "brushlabels", "value": {"rle": brush_code(MASK == 2), "brushlabels": [NAMES[2]]}},
+    ]
+    for split, name in each():
+        put(root / f"{split}/{name}.png", PICTURE)
+        done = [{"result": result, "was_cancelled": False}, {"result": [], "was_cancelled": True}]
+        tasks.append({"data": {"image": f"/data/upload/3/0a1b2c3d-{name}.png"}, "annotations": done})
+    put(root / "project-3.json", tasks)
+
+
+def write_via(root):
+    shapes = [
+        dict(zip(("all_points_x", "all_points_y"), np.transpose(corners(*b[1:])).tolist(), strict=True)) for b in BOXES
+    ]
+    values = [{"class": NAMES[1], "quality": "good"}, {"class": {NAMES[2]: True, NAMES[1]: False}}]
+    regions = [
+        {"shape_attributes": {"name": "polygon", **shape}, "region_attributes": value}
+        for shape, value in zip(shapes, values, strict=True)
+    ]
+    for split, name in each():
+        put(root / f"{split}/{name}.png", PICTURE)
+    images = {f"{name}.png9": {"filename": f"{name}.png", "regions": regions} for _, name in each()}
+    put(root / "via_project.json", {"_via_settings": {}, "_via_img_metadata": images})
+
+
+def write_supervisely(root):
+    (_, x, y, r, b), (_, left, top, right, bottom) = BOXES
+    png = io.BytesIO()
+    with_palette(np.ones((bottom - top, right - left)), [(0, 0, 0), (255, 255, 255)]).save(png, "PNG", transparency=0)
+    bitmap = {"data": base64.b64encode(zlib.compress(png.getvalue())).decode(), "origin": [left, top]}
+    objects = [
+        {"classTitle": NAMES[1], "geometryType": "polygon", "points": {"exterior": corners(x, y, r - 1, b - 1)}},
+        {"classTitle": NAMES[2], "geometryType": "bitmap", "bitmap": bitmap},
+    ]
+    for split, name in each():
+        put(root / f"{split}/img/{name}.png", PICTURE)
+        put(root / f"{split}/ann/{name}.png.json", {"size": {"height": HEIGHT, "width": WIDTH}, "objects": objects})
+
+
+def write_same_name(root):
+    put(root / "classes.txt", "\n".join(NAMES))
+    for split, name in each():
+        put(root / f"{split}/{name}.png", PICTURE)
+        (root / f"{split}/{name}.png").rename(root / f"{split}/{name}.jpg")  # Lossless, for the tests to compare.
+        put(root / f"{split}/{name}.png", MASK)
 
 
 WRITERS = {name.removeprefix("write_"): value for name, value in dict(globals()).items() if name.startswith("write_")}

@@ -159,7 +159,7 @@ def test_coco_images_that_were_converted_or_removed(tmp_path):
     source = source_of(tmp_path)
     assert_splits(source)
     assert source.train[0].files[1].name == "a1.jpg"
-    assert "gone.png" in source.warnings[-1]
+    assert ["gone.png" in source.warnings[-2], "1 in masks/" in source.warnings[-1]] == [True, True]
 
 
 @pytest.mark.parametrize("written", ["images\\{}", "/data/upload/3/{}", "http://localhost:8080/data/upload/3/{}"])

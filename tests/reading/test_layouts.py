@@ -15,7 +15,7 @@ from kd_incremental.reading.class_tables import read_table
 from kd_incremental.reading.datasets import find_source
 from kd_incremental.reading.layouts import coco
 from kd_incremental.reading.samples import Reading
-from kd_incremental.settings.config import LAYOUTS, DataConfig
+from kd_incremental.settings.config import DataConfig
 from tests.reading.exports import BOXES, COLORS, MASK, NAMES, PICTURE, WRITERS, coco_file, corners, put
 
 EXPECTED = np.array(NAMES)[MASK]
@@ -36,10 +36,10 @@ def assert_scene(source):
 
 
 def texts_in(root):
-    return [path for path in sorted(root.rglob("*")) if path.suffix in (".txt", ".json", ".yaml", ".csv")]
+    return [path for path in sorted(root.rglob("*")) if path.suffix in (".txt", ".json", ".yaml", ".csv", ".xml")]
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", WRITERS)
 def test_one_scene_reads_the_same_in_every_layout_encoding_and_archive(tmp_path, layout):
     root = tmp_path / "my export"
     WRITERS[layout](root)
@@ -56,7 +56,7 @@ def test_one_scene_reads_the_same_in_every_layout_encoding_and_archive(tmp_path,
     assert sorted(root.rglob("*")) == before
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", WRITERS)
 def test_any_damage_to_a_text_file_gives_data_or_an_input_error(tmp_path, layout):
     WRITERS[layout](tmp_path)
     rng, refused = random.Random(0), 0
@@ -195,13 +195,14 @@ def test_without_a_validation_split_a_photos_copies_stay_together(tmp_path):
 
 
 @pytest.mark.parametrize("mask", [MASK, MASK * 100, PICTURE, (MASK > 0).astype(np.uint8) * 255])
-def test_without_a_class_list_the_message_gives_lines_that_work(tmp_path, mask):
+def test_without_a_class_list_the_note_gives_lines_that_work(tmp_path, mask):
     put(tmp_path / "data/images/1.png", PICTURE)
     put(tmp_path / "data/masks/1.png", mask)
-    with pytest.raises(InputError, match="% of the pixels") as caught:
-        source_of(tmp_path / "data")
-    put(tmp_path / "mine.txt", "\n".join(str(caught.value).partition("--class_list:\n")[2].splitlines()[:-1]))
-    source = source_of(tmp_path / "data", class_list=str(tmp_path / "mine.txt"))
+    unnamed = source_of(tmp_path / "data")
+    advice, _, lines = unnamed.how_to_name.partition("--class_list:\n")
+    put(mine := tmp_path / ("mine.csv" if "csv" in advice else "mine.txt"), lines)
+    source = source_of(tmp_path / "data", class_list=str(mine))
+    np.testing.assert_array_equal(named_masks(source), named_masks(unnamed))
     pairs = set(zip(named_masks(source)[0].ravel(), map(tuple, mask.reshape(MASK.size, -1)), strict=True))
     assert len(pairs) == len({name for name, _ in pairs} - {"void"}) == len(source.classes)
 

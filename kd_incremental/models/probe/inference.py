@@ -79,7 +79,13 @@ def _encoder(model: LinearProbe) -> Callable[[tf.Tensor], tf.Tensor]:
 
 
 def _decoder(model: Any) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-    return _traced(lambda tokens, image: smoothed(model.head(tokens), image), _GRID, _IMAGE)
+    head, smooth = _traced(model.head, _GRID), _smoothing()
+    return lambda tokens, image: smooth(head(tokens), image)
+
+
+@functools.cache
+def _smoothing() -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+    return _traced(smoothed, _GRID, _IMAGE)
 
 
 def _traced(function: Callable[..., tf.Tensor], *signature: tf.TensorSpec) -> Any:

@@ -22,7 +22,7 @@ from kd_incremental.reading.samples import Decoded, Generated, Source, require
 from kd_incremental.reading.tfds_setup import preparing
 
 # Name, label id and colour of each training class, from cityscapesScripts. Other label ids are void.
-_LABELS = (
+LABELS = (
     ("road", 7, (128, 64, 128)),
     ("sidewalk", 8, (244, 35, 232)),
     ("building", 11, (70, 70, 70)),
@@ -43,14 +43,15 @@ _LABELS = (
     ("motorcycle", 32, (0, 0, 230)),
     ("bicycle", 33, (119, 11, 32)),
 )
-_LAST_LABEL_ID = 33
+LAST_LABEL_ID = 33
 _ARCHIVES = ("leftImg8bit_trainvaltest.zip", "gtFine_trainvaltest.zip")
 _ONE_READER = threading.Lock()
-CLASSES = tuple(Class(name, i, color) for i, (name, _, color) in enumerate(_LABELS))
+CLASSES = tuple(Class(name, i, color) for i, (name, _, color) in enumerate(LABELS))
 
 
 def source(roots: Sequence[Path], config: DataConfig) -> Source:
     advice = f"Put {' and '.join(_ARCHIVES)}, from https://www.cityscapes-dataset.com, in --data_dir, still zipped."
+    advice += " --dataset=folder reads them unpacked."
     archives = [require(roots, (".",), name, advice) / name for name in _ARCHIVES]
     train, val = (
         sorted(
@@ -66,10 +67,10 @@ def _decode(records: Any, index: int) -> Decoded:
     with _ONE_READER:
         record = records[index]
     labels = np.asarray(Image.open(io.BytesIO(record["segmentation_label"])))
-    if labels.ndim != 2 or labels.max() > _LAST_LABEL_ID:
-        raise InputError(f"{record['image_id']!r}: its mask is not Cityscapes label ids, 0 to {_LAST_LABEL_ID}")
-    table = np.full(_LAST_LABEL_ID + 1, VOID, np.uint8)
-    table[[label for _, label, _ in _LABELS]] = range(len(_LABELS))
+    if labels.ndim != 2 or labels.max() > LAST_LABEL_ID:
+        raise InputError(f"{record['image_id']!r}: its mask is not Cityscapes label ids, 0 to {LAST_LABEL_ID}")
+    table = np.full(LAST_LABEL_ID + 1, VOID, np.uint8)
+    table[[label for _, label, _ in LABELS]] = range(len(LABELS))
     return Decoded(record["image_left"], table[labels])
 
 

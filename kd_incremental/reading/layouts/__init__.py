@@ -1,16 +1,24 @@
 """One module for each layout of `--dataset=folder`. Each has `TITLE`, `fits(tree)` and `read(tree, config)`."""
 
+import dataclasses
 import importlib
 from pathlib import Path
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.class_folders import name_by_folders
 from kd_incremental.reading.layouts.contents import Contents, NoOutlinesError
+from kd_incremental.reading.layouts.leftovers import unused_pictures, what_was_found
 from kd_incremental.reading.layouts.split_lists import split_by_lists
 from kd_incremental.reading.layouts.tree import Tree
+from kd_incremental.reading.samples import Pair
 
 # The modules of this folder, in the order in which they are tried.
-LAYOUTS = ("plain", "cvat", "voc_tree", "mmsegmentation", "coco", "labelme", "yolo", "roboflow", "two_folders")
+LAYOUTS = (
+    *("plain", "cvat", "voc_tree", "mmsegmentation", "nnunet", "cityscapes"),
+    *("coco", "labelme", "cvat_xml", "label_studio", "via", "supervisely", "yolo"),
+    *("roboflow", "two_folders", "same_name"),
+)
 
 
 def recognise(root: Path, config: DataConfig) -> tuple[str, str, Contents]:
@@ -27,12 +35,22 @@ def recognise(root: Path, config: DataConfig) -> tuple[str, str, Contents]:
                 continue
             if name != "plain":
                 split_by_lists(tree, contents)
+            contents.warnings += unused_pictures(tree, contents)
+            _choose_masks(contents, config.mask_suffix)
+            if not name_by_folders(tree, contents) and contents.rivals:
+                raise InputError(contents.rivals)
             return name, layout.TITLE, contents
     if refusals:
         raise refusals[0]
-    held = ", ".join(sorted(path.name for path in root.iterdir())[:8]) or "nothing"
+    wanted = "labelled images" if chosen == "auto" else f"export of --layout={chosen}"
     raise InputError(
-        f"Found no {'labelled images' if chosen == 'auto' else f'export of --layout={chosen}'} under {root}, which "
-        f"holds {held}. --data_dir must be what a labelling tool wrote (docs/layouts.md). If it has a folder of masks "
-        "under an unusual name, give that with --mask_folder."
+        f"Found no {wanted} under {root}. {what_was_found(tree)} docs/layouts.md lists what --data_dir may hold."
     )
+
+
+def _choose_masks(contents: Contents, suffix: str | None) -> None:
+    for samples in contents.splits.values() if suffix else ():
+        for place, pair in enumerate(samples):
+            if isinstance(pair, Pair):
+                masks = [path for path in pair.masks if path.stem.endswith(str(suffix))]
+                samples[place] = dataclasses.replace(pair, masks=masks)

@@ -3,7 +3,6 @@
 import functools
 import threading
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,9 +10,9 @@ from kd_incremental.core.errors import InputError, few
 from kd_incremental.reading.cache_folders import remembered
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.layouts.contents import Contents, class_table, no_outlines, table_of
+from kd_incremental.reading.layouts.listed import expecting, only_image, text_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import (
-    MALFORMED,
     Outlined,
     Shape,
     Size,
@@ -75,8 +74,11 @@ def read(tree: Tree, config: DataConfig) -> Contents:
         contents.warnings.append(f"{few(repeated)}: each is listed several times in one file, and gets all its shapes.")
     for split, (path, key, written, _, found) in _once_each(tree, entries):
         name = "/".join(tree.parts(found[0].with_suffix(""))) if found else written
-        image, shapes = functools.partial(_only, found, written), functools.partial(files[path].shapes, key)
-        contents.add(split, [Outlined(name, [path, *found], image, shapes, boxes)])
+        image, shapes = (
+            functools.partial(only_image, found, written),
+            functools.partial(files[path].shapes, key, config.crowds),
+        )
+        contents.add(split, [Outlined(name, [path, *found], image, shapes, boxes, config.crowds)])
     return contents
 
 
@@ -105,12 +107,6 @@ def _once_each(tree: Tree, entries: list[_Entry]) -> list[tuple[str | None, _Ent
     return list(kept.values())
 
 
-def _only(found: Sequence[Path], written: str) -> Path:
-    if len(found) != 1:
-        raise ValueError(f"{written!r} may be any of {few(found)}" if found else f"the export has no image {written!r}")
-    return found[0]
-
-
 class _File:
     """A COCO file, parsed on first need: a large one takes long, and a prepared cache does without it."""
 
@@ -118,6 +114,7 @@ class _File:
         self._path, self._lock = path, threading.Lock()
         self._names: dict[str, str] = {}
         self._repeated: list[str] = []
+        self._by_supervision, self._single = False, set[str]()
         self._images: dict[str, tuple[dict[str, Any], list[dict[str, Any]]]] = {}
 
     def _parse(self) -> None:
@@ -125,7 +122,13 @@ class _File:
             if self._images:
                 return
             content = read_object(self._path)
-            self._names = {str(item["id"]): tidy(item["name"]) for item in content["categories"]}
+            self._names = {
+                str(item["id"]): text_of(item["name"], f"the name of category {item['id']}")
+                for item in content["categories"]
+            }
+            # The supervision library, which signs its categories so, marks any shape with a hole or parts as a crowd.
+            self._by_supervision = any(item.get("supercategory") == "common-objects" for item in content["categories"])
+            self._single = {str(i["category_id"]) for i in content.get("annotations") or () if not _is_crowd(i)}
             images: dict[str, Any] = {str(image["id"]): (image, []) for image in content["images"]}
             if len(images) < len(content["images"]) or len(self._names) < len(content["categories"]):
                 raise ValueError("two images, or two categories, share an id")
@@ -146,7 +149,7 @@ class _File:
         return zlib.crc32("".join(labels).encode(errors="replace"))
 
     def index(self) -> dict[str, Any]:
-        try:
+        with expecting(TITLE, self._path):
             self._parse()
             items = [item for _, found in self._images.values() for item in found]
             images = {
@@ -159,26 +162,34 @@ class _File:
                 "used": sorted({self._names[str(item["category_id"])] for item in items}),
                 "outlines": any(item.get("segmentation") for item in items),
             }
-        except InputError:
-            raise
-        except MALFORMED as error:
-            reason = f"an entry lacks {error}" if isinstance(error, KeyError) else str(error)[:300]
-            raise InputError(f"{self._path} is not COCO JSON as expected: {reason}.") from error
 
-    def shapes(self, key: str, upright: Size) -> tuple[Size, list[Shape]]:
+    def shapes(self, key: str, crowds: str, upright: Size) -> tuple[Size, list[Shape]]:
         self._parse()
         image, items = self._images[key]
         size = int(image.get("height") or upright[0]), int(image.get("width") or upright[1])
         fits_image = sorted(size) == sorted(upright)
-        return size, [_shape(self._names[str(item["category_id"])], item, size) for item in items if fits_image]
+        return size, [
+            _shape(self._names[str(item["category_id"])], item, size, self._kind(item, crowds))
+            for item in items
+            if fits_image
+        ]
+
+    def _kind(self, item: dict[str, Any], crowds: str) -> str:
+        if not _is_crowd(item) or crowds != "auto":
+            return "crowd" if _is_crowd(item) and crowds == "void" else "outline"
+        # CVAT, whose annotations have `attributes`, sets iscrowd on every brush mask. And no class is only crowds.
+        misused = self._by_supervision or "attributes" in item or str(item["category_id"]) not in self._single
+        return "brush" if misused and isinstance(item.get("segmentation"), dict) else "crowd"
 
 
-def _shape(name: str, item: dict[str, Any], size: Size) -> Shape:
-    outline, kind = item.get("segmentation"), "crowd" if item.get("iscrowd") in (1, "1") else "outline"
+def _is_crowd(item: dict[str, Any]) -> bool:
+    return item.get("iscrowd") in (1, "1")
+
+
+def _shape(name: str, item: dict[str, Any], size: Size, kind: str) -> Shape:
+    outline = item.get("segmentation")
     if isinstance(outline, dict):
-        # CVAT, whose annotations have `attributes`, sets iscrowd on every brush mask.
-        is_brush = kind == "crowd" and "attributes" in item
-        return coded_shape(name, checked_code(outline, size), "brush" if is_brush else kind)
+        return coded_shape(name, checked_code(outline, size), kind)
     if outline and not isinstance(outline[0], list):
         outline = [outline]
     if outline and any(outline):

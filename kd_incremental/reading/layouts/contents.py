@@ -30,6 +30,11 @@ class Contents:
     """Whether masks are drawn from shapes. Their classes go by name, and they get a background."""
     listed: bool = False
     """Whether lists of names have given the splits already."""
+    notes: list[str] = field(default_factory=list)
+    expected: set[Path] = field(default_factory=set)
+    """Pictures that belong to the layout though no sample needs them."""
+    rivals: str = ""
+    """A question about several folders of masks for one of images. It is dropped if those turn out to be classes."""
 
     def add(self, split: str | None, samples: Iterable[Sample]) -> None:
         self.splits.setdefault(split, []).extend(samples)

@@ -14,9 +14,10 @@ from kd_incremental.reading.cache_folders import remembered
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.images import IMAGE_SUFFIXES, Embedded, read_image
 from kd_incremental.reading.layouts.contents import Contents, class_table, table_of
+from kd_incremental.reading.layouts.listed import text_of
 from kd_incremental.reading.layouts.tree import Tree
 from kd_incremental.reading.outlines import MALFORMED, Outlined, Shape, Size, points_of
-from kd_incremental.reading.text import mentions, read_object, tidy
+from kd_incremental.reading.text import mentions, read_object
 
 TITLE = "labelme JSON"
 # What labelme gives shapes that have no area.
@@ -71,10 +72,7 @@ def _index(file: Path) -> dict[str, Any] | None:
 
 
 def _label(shape: dict[str, Any]) -> str:
-    label = str(shape["label"]) if type(shape["label"]) is int else tidy(shape["label"])
-    if not label.strip():
-        raise ValueError("a shape has an empty label")
-    return label
+    return text_of(shape["label"], "a shape's label")
 
 
 def _embedded_or(found: list[Path], file: Path) -> Path | Embedded:
@@ -105,14 +103,14 @@ def _pixels(form: str, points: np.ndarray, mask: str | None, size: Size) -> np.n
     elif form == "rectangle":
         draw.rectangle([*points.min(axis=0), *points.max(axis=0)], outline=1, fill=1)
     elif form in ("line", "linestrip"):
-        draw.line(xy, fill=1, width=_LINE_WIDTH)
+        draw.line(xy, fill=1, width=_LINE_WIDTH, joint="curve")
     elif form in ("circle", "point", "points"):
         radius = math.dist(*xy) if form == "circle" else _POINT_RADIUS
         for x, y in xy[:1] if form == "circle" else xy:
             draw.ellipse([x - radius, y - radius, x + radius, y + radius], outline=1, fill=1)
     elif form == "mask" and mask:
         patch = read_image(Embedded("an embedded mask", base64.b64decode(mask))).pixels.any(axis=-1)
-        canvas.paste(Image.fromarray(patch.astype(np.uint8)), (int(xy[0][0]), int(xy[0][1])))
+        canvas.paste(Image.fromarray(patch.astype(np.uint8)), (round(xy[0][0]), round(xy[0][1])))
     else:
         raise ValueError(f"a shape has the type {form!r}, which cannot be drawn")
     return np.asarray(canvas, bool)

@@ -2,9 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
-
-import numpy as np
 
 from kd_incremental.core.classes import (
     VOID,
@@ -18,17 +15,15 @@ from kd_incremental.core.classes import (
     names_of,
     numbered,
 )
-from kd_incremental.core.errors import InputError, listing
+from kd_incremental.core.errors import InputError
 from kd_incremental.reading.class_tables import ClassTable, parse_color
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.masks import MaskRules
-from kd_incremental.reading.stored_pixels import read_stored
 
 log = logging.getLogger(__name__)
 
 _VOID_NAMES = ("void", "ignore", "ignored")
 _MAYBE_VOID_NAMES = (*_VOID_NAMES, "unlabeled", "unlabelled", "undefined")
-_MASKS_SHOWN = 1000
 
 
 def interpret(
@@ -68,7 +63,8 @@ def interpret(
         table.colored,
         values,
         palettes_are_pictures=table.colored and not plain,
-        void_is_certain=drawn or bool(void or config.void),
+        void_is_certain=drawn or bool(void or config.void) or table.file is None or table.file.is_dir(),
+        black_and_white=table.black_and_white and config.mask_encoding in ("auto", "binary"),
         names={"__ignore__": VOID, **dict.fromkeys(map(name_key, config.void), VOID), **place, **by_name},
     )
     return result, rules
@@ -90,36 +86,3 @@ def _parse_void(entries: Sequence[str], table: ClassTable, drawn: bool) -> tuple
         elif is_listed or not (drawn and table.file and table.file.suffix in (".txt", ".csv")):
             names |= {*lookup([entry], known, "--void")}
     return values, colors, names
-
-
-def missing_list(root: Path, masks: Sequence[Path]) -> InputError:
-    """Shows what the masks hold, as the lines of a class list."""
-    pixels: dict[tuple[int | None, Color], int] = {}
-    for path in masks[:: -(-len(masks) // _MASKS_SHOWN)]:
-        stored = read_stored(path)
-        colors = stored.colors or [(value, value, value) for value in stored.values]
-        values: Sequence[int | None] = stored.values or [c[0] if len(set(c)) == 1 else None for c in colors]
-        for key, count in zip(zip(values, colors, strict=True), np.bincount(stored.codes.ravel()), strict=True):
-            pixels[key] = pixels.get(key, 0) + int(count)
-        if len(pixels) > 2 * VOID:
-            return InputError(f"{root} has no class list, and {path} has hundreds of colours. Was it resized smoothly?")
-    found = sorted({value for value, _ in pixels if value is not None and value != VOID})
-    by_value = all(value is not None for value, _ in pixels) and 0 < max(found, default=0) < len(found) + 20
-    shares: dict[str, float] = {}
-    for (value, color), count in sorted(pixels.items(), key=lambda item: (item[0][0] or 0, item[0][1])):
-        label = f"value {value}" if by_value else f"colour {','.join(map(str, color))}"
-        shares[label] = shares.get(label, 0) + 100 * count / sum(pixels.values())
-    if by_value:
-        lines = ["background", *(f"class_{value}" for value in range(1, found[-1] + 1))]
-    else:
-        lines = [
-            f"{f'class_{i}' if label != 'colour 0,0,0' else 'background'}: {label[7:]}"
-            for i, label in enumerate(shares)
-        ]
-    held = listing([f"{label}: {share:.2f}% of the pixels" for label, share in shares.items()])
-    return InputError(
-        f"{root} has no class list. Its masks hold:{held}\nWrite these lines, with your own names, into a file "
-        f"anywhere, and pass it as --class_list:{listing(lines, VOID)}\n"
-        + ("The first line is value 0, the next 1, and so on; 255 is void. " if by_value else "")
-        + "To leave a class out of training and scoring, keep its line and name it in --void."
-    )

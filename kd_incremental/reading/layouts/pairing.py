@@ -17,13 +17,43 @@ def pair_files(
     images: Sequence[Path], masks: Sequence[Path], folders: tuple[Path, Path], prefix: str = ""
 ) -> list[Pair]:
     """A pair for each image or mask, sorted. Its id is `prefix` and the image's stem."""
-    image_key, mask_key = _keys({*map(stem_of, images)}, {*map(stem_of, masks)})
+    image_stems, mask_stems = {*map(stem_of, images)}, {*map(stem_of, masks)}
+    image_key, mask_key = _keys(image_stems, mask_stems)
+    keys, owners = {stem: mask_key(stem) for stem in mask_stems}, {stem: image_key(stem) for stem in image_stems}
+    if {*keys.values()} - {*owners.values()}:
+        keys, owners = _with_further_masks(keys, owners)
     groups: dict[str, tuple[list[Path], list[Path]]] = {}
-    for side, (paths, key) in enumerate(((images, image_key), (masks, mask_key))):
+    for side, (paths, key) in enumerate(((images, owners), (masks, keys))):
         for path in paths:
-            groups.setdefault(key(stem_of(path)), ([], []))[side].append(path)
+            groups.setdefault(key[stem_of(path)], ([], []))[side].append(path)
     pairs = [Pair(prefix + stem_of((own or theirs)[0]), own, theirs, folders) for own, theirs in groups.values()]
     return sorted(pairs, key=lambda pair: pair.id)
+
+
+def _with_further_masks(keys: dict[str, str], owners: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
+    """Gives an image the masks whose names go on from its own, as `7_mask` and `7_mask_1` do from `7`.
+
+    That holds only where every mask then has an image. A mask `7_2` may instead have lost the image `7_2`.
+    """
+    whole = {*owners.values()}
+
+    def owner(stem: str) -> str | None:
+        starts = [stem[:place] for place in reversed(_places(stem)) if not stem[place].isalnum()]
+        return stem if stem in owners else next((start for start in starts if start in owners), None)
+
+    def first_part(stem: str) -> str | None:
+        plain = re.sub(r"[ _.-]\(?\d{1,2}\)?$", "", stem)
+        return keys[plain] if keys.get(plain) in whole else None
+
+    numbered_alike = any(
+        stem != (plain := re.sub(r"[ _.-]\(?\d+\)?$", "", stem)) and plain in owners for stem in owners
+    )
+    by_start = {stem: start for stem in keys if (start := owner(stem))}
+    if len(by_start) == len(keys) and not numbered_alike:
+        return by_start, {stem: stem for stem in owners}
+    if numbered_alike:
+        return keys, owners
+    return {stem: key if key in whole else first_part(stem) or key for stem, key in keys.items()}, owners
 
 
 def count_whole(pairs: Iterable[Pair]) -> int:

@@ -23,6 +23,12 @@ def fits(tree: Tree) -> bool:
     )
 
 
+def _suffixes(folder: Path) -> tuple[str, ...]:
+    """A GIF among files of other kinds is a stray."""
+    others = tuple(suffix for suffix in _KINDS[folder.name] if suffix != ".gif")
+    return others if any(path.suffix.lower() in others for path in entries(folder)) else _KINDS[folder.name]
+
+
 def _splits(tree: Tree) -> dict[str, Path]:
     """The folder of each split. Other names for validation count only where there is no `val/`."""
     own = {split: tree.root / split for split in ("train", "val")}
@@ -37,7 +43,7 @@ def read(tree: Tree, config: DataConfig) -> Contents:
     contents = Contents(class_table(tree, config) if config.class_list else ClassTable(*read_classes(own), own))
     for split, path in _splits(tree).items():
         folders = path / "images", path / "masks"
-        images, masks = ([p for p in entries(folder) if p.suffix.lower() in _KINDS[folder.name]] for folder in folders)
+        images, masks = ([p for p in entries(folder) if p.suffix.lower() in _suffixes(folder)] for folder in folders)
         contents.add(split, pair_files(images, masks, folders))
-        contents.warnings += [warning for folder in folders for warning in skipped_in(folder, _KINDS[folder.name])]
+        contents.warnings += [warning for folder in folders for warning in skipped_in(folder, _suffixes(folder))]
     return contents

@@ -15,12 +15,18 @@ from kd_incremental.reading.layouts.two_folders import mask_folders
 from kd_incremental.reading.samples import Pair
 
 TITLE = "masks beside their images, as Roboflow writes them"
-_MASK_NAME = re.compile(r"[_.-](masks?|labels?|gt|seg|segmentation)$|^(mask|label|gt|seg)[_.-]", re.IGNORECASE)
+_MASK_NAME = re.compile(
+    r"[_.-](masks?|labels?|gt|seg|segmentation)([ _-]?\(?\d{1,2}\)?)?$|^(mask|label|gt|seg)[_.-]", re.IGNORECASE
+)
 
 
 def _is_mask(path: Path) -> bool:
     """Whether a file is named as a mask. The name of a photo that Roboflow exported may itself begin with `mask_`."""
-    return bool(_MASK_NAME.search(path.stem.rpartition(".rf.")[2]))
+    found = _MASK_NAME.search(path.stem.rpartition(".rf.")[2])
+    if found and found[2]:  # `face_mask_1.jpg` is a photo, unless it follows a `face_mask` or a `face`.
+        firsts = path.stem.removesuffix(found[2]), path.stem.removesuffix(found[0])
+        return any(path.with_name(stem + suffix).exists() for stem in firsts for suffix in (path.suffix, ".jpg"))
+    return bool(found)
 
 
 def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:

@@ -41,6 +41,8 @@ def stem_of(path: Path) -> str:
 class Tree:
     def __init__(self, root: Path) -> None:
         self.root = root
+        self.skipped: list[Path] = []
+        """The folders that this program wrote."""
 
     @functools.cached_property
     def folders(self) -> dict[Path, list[Path]]:
@@ -56,6 +58,8 @@ class Tree:
                 ):
                     found[folder] = [path for path, is_folder in inside.items() if not is_folder]
                     waiting += [path for path, is_folder in inside.items() if is_folder]
+                else:
+                    self.skipped.append(folder)
         return found
 
     def parts(self, path: Path) -> tuple[str, ...]:

@@ -1,20 +1,26 @@
 """Folders of images beside folders of masks, under any of the usual names, as on Kaggle and in CamVid."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
 from kd_incremental.core.errors import InputError, few
 from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.class_folders import classes_named_by
 from kd_incremental.reading.layouts.contents import Contents, class_table
+from kd_incremental.reading.layouts.leftovers import NOT_CLASSES
 from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
 from kd_incremental.reading.layouts.tree import Tree, shared_start, without_split, words_of
+from kd_incremental.reading.looks import look_like_depth, look_like_masks, show_field_of_view
 from kd_incremental.reading.samples import Pair
 
 TITLE = "folders of images and masks"
-_MASKS = re.compile(r"mask|label|annot|ground.?truth|trimap|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])")
+_MASKS = re.compile(
+    r"mask|label|annot|ground.?truth|trimap|manual|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])"
+)
 _IMAGES = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])")
-_NOT_CLASSES = re.compile(r"instance|object|visuali[sz]|overlay|preview")
+_NOT_PHOTOS = re.compile(r"depth|dispar|normals|(?<![a-z])(dsm|disp|flow)(?![a-z])")
 
 
 def mask_folders(tree: Tree) -> list[Path]:
@@ -51,18 +57,50 @@ def _named_folders(tree: Tree, given: str) -> list[Path]:
     return exact + [folder for folder in found if tree.split_of(folder) not in settled]
 
 
+def _unnamed_mask_folders(tree: Tree) -> list[Path]:
+    """Where no name tells: the folders that look like masks, if they pair with folders that do not."""
+    if not 1 < len(tree.image_folders) <= 50:
+        return []
+    flat = [folder for folder in tree.image_folders if look_like_masks(tree.images_in(folder))]
+    others = [folder for folder in tree.image_folders if folder not in flat]
+    return [
+        f
+        for f in flat
+        if others and 2 * count_whole(_pairs(tree, _partner(tree, f, others), f)) > len(tree.images_in(f))
+    ]
+
+
 def fits(tree: Tree) -> bool:
-    return bool(mask_folders(tree))
+    return bool(mask_folders(tree) or _unnamed_mask_folders(tree))
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
     usual = mask_folders(tree)
-    masks = _named_folders(tree, config.mask_folder) if config.mask_folder else usual
+    masks = _named_folders(tree, config.mask_folder) if config.mask_folder else usual or _unnamed_mask_folders(tree)
     others = [folder for folder in tree.image_folders if folder not in masks]
-    images = [folder for folder in others if folder not in usual] or others
+    images, views = [folder for folder in others if folder not in usual] or others, []
     if not config.mask_folder:
-        masks = [folder for folder in masks if not _NOT_CLASSES.search(words_of(folder.name))] or masks
-    return read_folders(tree, config, images, masks)
+        masks = [folder for folder in masks if not NOT_CLASSES.search(words_of(folder.name))] or masks
+        views = _fields_of_view(tree, masks)
+    contents = read_folders(tree, config, images, [folder for folder in masks if folder not in views])
+    if views:
+        contents.warnings.append(f"Skipping {few(views)}: each marks the same area, like a camera's field of view.")
+    if not usual and not config.mask_folder:
+        contents.notes.append(f"No folder is named like masks, but {few(masks)} look like them.")
+    if config.mask_folder:
+        contents.expected = {path for folder in usual for path in tree.images_in(folder)}
+    return contents
+
+
+def _fields_of_view(tree: Tree, masks: Sequence[Path]) -> list[Path]:
+    """Folders such as DRIVE's `mask/`, which lie beside the true labels under another name."""
+    names = {without_split(folder.name) for folder in masks}
+    if not 1 < len(names) <= 5:
+        return []
+    views = {
+        n for n in names if all(show_field_of_view(tree.images_in(f)) for f in masks if without_split(f.name) == n)
+    }
+    return [folder for folder in masks if without_split(folder.name) in views] if views != names else []
 
 
 def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: Sequence[Path]) -> Contents:
@@ -72,18 +110,22 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
         raise InputError(
             f"{tree.root} needs images and masks, and has pictures in: {found}. --mask_folder names the masks'."
         )
-    partners: dict[Path, Path] = {}
+    partners: dict[Path, list[Path]] = {}
     for folder in masks:
-        partner = _partner(tree, folder, images)
-        if partners.setdefault(partner, folder) != folder:
-            raise InputError(
-                f"Both {partners[partner]} and {folder} look like the masks of {partner}. Name one with --mask_folder."
-            )
+        partners.setdefault(_partner(tree, folder, images), []).append(folder)
     contents = Contents(class_table(tree, config))
-    splits = [tree.split_of(folder) or tree.split_of(partners[folder]) for folder in partners]
-    for (folder, mask_folder), split in zip(partners.items(), splits, strict=True):
+    splits = [tree.split_of(folder) or tree.split_of(partners[folder][0]) for folder in partners]
+    for (folder, own), split in zip(partners.items(), splits, strict=True):
+        if len(own) > 1:
+            contents.rivals = (
+                f"Both {own[0]} and {own[1]} look like the masks of {folder}. Name one with --mask_folder."
+            )
+            if not classes_named_by(tree, own):
+                raise InputError(contents.rivals)
+        if _photo_rank(tree, folder) < 2 and len(images) > len(partners):
+            contents.warnings.append(f"The images in {folder} look like masks or depth maps, and are taken as photos.")
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
-        contents.add(split, labelled(_pairs(tree, folder, mask_folder, prefix), contents.warnings))
+        contents.add(split, labelled(_layered([_pairs(tree, folder, each, prefix) for each in own]), contents.warnings))
     if unused := [folder for folder in images if folder not in partners]:
         contents.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
     return contents
@@ -91,6 +133,24 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
 
 def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair]:
     return pair_files(tree.images_in(images), tree.images_in(masks), (images, masks), prefix)
+
+
+def _layered(by_folder: list[list[Pair]]) -> list[Pair]:
+    """One pair for each image, with its masks from every folder."""
+    pairs: dict[str, Pair] = {}
+    for pair in (pair for each in by_folder for pair in each):
+        first = pairs.setdefault(pair.id, pair)
+        if first is not pair:
+            pairs[pair.id] = dataclasses.replace(first, masks=[*first.masks, *pair.masks])
+    return list(pairs.values())
+
+
+def _photo_rank(tree: Tree, folder: Path) -> int:
+    """0 for what looks like masks, 1 for depth maps, 2 for photos, and 3 for photos that are named so."""
+    name = words_of("/".join(tree.parts(folder)[-2:]))
+    if look_like_masks(tree.images_in(folder)):
+        return 0
+    return 1 if _NOT_PHOTOS.search(name) else 3 if _IMAGES.search(name) else 2 - look_like_depth(tree.images_in(folder))
 
 
 def _partner(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
@@ -101,4 +161,9 @@ def _partner(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
 
     nearest = sorted(images, key=nearness, reverse=True)[:8]
     counts = {folder: count_whole(_pairs(tree, folder, masks)) for folder in nearest}
-    return max(nearest, key=lambda folder: (counts[folder] > 0, nearness(folder), counts[folder]))
+    best = max(nearest, key=lambda folder: (counts[folder] > 0, nearness(folder), counts[folder]))
+    # Coloured masks and depth maps pair as well as the photos do, so what the files hold decides among those.
+    rivals = [f for f in nearest if 2 * counts[f] > counts[best] and nearness(f)[0] == nearness(best)[0]]
+    if len(rivals) < 2:
+        return best
+    return max(rivals, key=lambda f: (min(_photo_rank(tree, f), 2), nearness(f), _photo_rank(tree, f), counts[f]))

@@ -39,7 +39,8 @@ def _label_folders(tree: Tree) -> dict[Path, Path | None]:
             found[folder] = by_place.get(tuple(place))
         if not found.get(folder) and _holds_rows(tree, folder, folder):
             found[folder] = folder
-    return found
+    # Pictures among another folder's labels are the masks that the rows were traced from.
+    return {folder: labels for folder, labels in found.items() if not any(v == folder != k for k, v in found.items())}
 
 
 def _plural(name: str) -> str:

@@ -1,0 +1,89 @@
+"""CVAT's own format, "CVAT for images 1.1": one XML file with polygons, brush masks, ellipses and boxes."""
+
+import functools
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from kd_incremental.core.errors import InputError
+from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.reading.layouts.contents import Contents
+from kd_incremental.reading.layouts.listed import Listed, contents_of, expecting, text_of
+from kd_incremental.reading.layouts.tree import Tree
+from kd_incremental.reading.outlines import Shape, Size, oval_points, patch_shape, points_of, polygon_shape, turned_box
+from kd_incremental.reading.text import ends_of, read_xml
+
+TITLE = "CVAT's XML"
+_OUTLINES = ("polygon", "mask", "ellipse")
+
+
+def _files(tree: Tree) -> list[Path]:
+    return [file for file in tree.files(".xml")[:1000] if re.search(rb"<annotations[\s>]", ends_of(file))]
+
+
+def fits(tree: Tree) -> bool:
+    return bool(_files(tree))
+
+
+def read(tree: Tree, config: DataConfig) -> Contents:
+    names, entries = [], []
+    for file in _files(tree):
+        root = read_xml(file)
+        if root.find("track") is not None:
+            raise InputError(f'{file} is "CVAT for video". Export the task as "CVAT for images 1.1".')
+        with expecting(TITLE, file):
+            used = [
+                text_of(shape.get("label")) for image in root.iterfind("image") for shape in image if shape.tag != "tag"
+            ]
+            listed = [text_of(label.text) for label in root.iterfind("meta//labels/label/name")]
+            names += [*filter({*used}.__contains__, listed), *dict.fromkeys(used)]
+            for image in root.iterfind("image"):
+                written, outlined = (
+                    [text_of(image.get("name"), "an image's name")],
+                    any(s.tag in _OUTLINES for s in image),
+                )
+                entries.append(Listed(file, written, functools.partial(_shapes, image), outlined))
+    return contents_of(tree, config, names, entries)
+
+
+def _shapes(image: Element, upright: Size) -> tuple[Size, list[Shape]]:
+    size = int(image.get("height") or upright[0]), int(image.get("width") or upright[1])
+    drawn = sorted((shape for shape in image if shape.tag != "tag"), key=lambda shape: int(shape.get("z_order", 0)))
+    layered = len({shape.get("z_order") for shape in drawn}) > 1  # Otherwise the smaller shape wins.
+    shapes = [_shape(shape, size) for shape in drawn if sorted(size) == sorted(upright)]
+    return size, [shape._replace(area=0) for shape in shapes] if layered else shapes
+
+
+def _shape(shape: Element, size: Size) -> Shape:
+    name, turn = text_of(shape.get("label")), float(shape.get("rotation", 0))
+
+    def numbers(*keys: str) -> list[float]:
+        return [float(shape.attrib[key]) for key in keys]
+
+    if shape.tag == "polygon":
+        return polygon_shape(name, [points_of(re.split(r"[;,]", shape.attrib["points"]), size)], size)
+    if shape.tag == "ellipse":
+        return polygon_shape(name, [points_of(oval_points(*numbers("cx", "cy", "rx", "ry"), degrees=turn), size)], size)
+    if shape.tag == "box":
+        left, top, right, bottom = numbers("xtl", "ytl", "xbr", "ybr")
+        corners = turned_box(left, top, right - left, bottom - top, turn, about=(0.5, 0.5))
+        return polygon_shape(name, [points_of(corners, size)], size, "box")
+    if shape.tag != "mask":
+        return polygon_shape(name, [], size)
+    left, top, width, height = map(int, numbers("left", "top", "width", "height"))
+    runs = np.array(shape.attrib["rle"].split(","), np.int64)  # Row by row within its box, background first.
+    if (
+        not (0 < width <= size[1] + 1 and 0 < height <= size[0] + 1)
+        or not 0 <= runs.min() <= runs.max() <= width * height == runs.sum()
+    ):
+        raise ValueError(f"a brush mask does not fill its box of {width}x{height} pixels")
+    return patch_shape(
+        name,
+        lambda: np.repeat(np.arange(len(runs)) % 2 > 0, runs).reshape(height, width),
+        left,
+        top,
+        size,
+        runs[1::2].sum(),
+    )
