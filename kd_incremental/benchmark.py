@@ -5,36 +5,47 @@ python -m kd_incremental.benchmark --suites=limits --json
 """
 
 import json
-import os
+import logging
+import sys
 
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.parallel import cores
 from kd_incremental.devices.startup import start_tensorflow
 
-_SUITES = ("updates", "pipeline", "small", "onednn", "limits", "cache", "commands")
+_SUITES = ("updates", "pipeline", "small", "onednn", "dino", "learn", "tiles", "limits", "cache", "commands")
 
 
-@command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "json"))
+@command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "torch_python", "json"))
 def main(given: Given) -> None:
     rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
-    chosen = given.get("suites", _SUITES[:4])
+    chosen = given.get("suites", _SUITES[:5])
     if rounds < 1 or crop_size < 17 or set(chosen) - set(_SUITES):
         raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
     start_tensorflow()
-    from kd_incremental.measuring import commands, inputs, onednn, updates
+    from kd_incremental.measuring import commands, dino, inputs, onednn, teaching, updates
 
+    torch_python = given.get("torch_python", sys.executable)
     suites = {
         "updates": lambda: updates.measure_updates(rounds, crop_size),
         "pipeline": lambda: inputs.measure_pipeline(rounds),
         "small": lambda: inputs.measure_small(rounds),
         "onednn": lambda: onednn.measure_onednn(rounds),
+        "dino": lambda: dino.measure_dino(rounds, torch_python),
+        "learn": lambda: teaching.measure_learn(torch_python),
+        "tiles": dino.measure_tiles,
         "limits": inputs.measure_limits,
         "cache": inputs.measure_cache,
         "commands": lambda: commands.measure_commands(rounds, given.get("against"), given.get("data_dir")),
     }
-    results = {"machine": {"CPU cores": os.cpu_count() or 0, "matrix product, GFLOP/s": updates.matmul_gflops()}}
+    results = {"machine": {"CPU cores": cores(), "matrix product, GFLOP/s": updates.matmul_gflops()}}
     for name in chosen:
-        results |= suites[name]()
+        try:
+            results |= suites[name]()
+        except InputError as error:
+            if "suites" in given:
+                raise
+            logging.getLogger("kd_incremental").warning("Leaving out the suite %s. %s", name, error)
     if given.get("json"):
         print(json.dumps(results, indent=1))
         return

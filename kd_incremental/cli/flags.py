@@ -179,8 +179,9 @@ _OTHERS: _Flags = {
     "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),
     "suites": (
         _Commas(str),
-        "<updates|pipeline|small|onednn|dino|learn|limits|cache|commands>: Default: the first four.",
+        "<updates|pipeline|small|onednn|dino|learn|tiles|limits|cache|commands>: Default: the first five.",
     ),
+    "torch_python": (_PATH, "For the suites dino and learn: a Python with torch and transformers, to compare with."),
     "rounds": (_INT, "Timed rounds; each runs every case once. Default: 5."),
 }
 GROUPS = {"Data": _DATA, "Reading an export": _FOLDERS, "Scoring": _SCORING, "Scenario": _SCENARIO, "Method": _METHOD}

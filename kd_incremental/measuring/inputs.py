@@ -11,11 +11,11 @@ from PIL import Image
 
 from kd_incremental.feeding.dataset import open_dataset
 from kd_incremental.feeding.pipeline import training_batches
-from kd_incremental.inference.overlays import predict_files
+from kd_incremental.inference.photo_files import find_photos, predict_files
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.measuring.updates import CASES, make_update, random_model
-from kd_incremental.models.keras_file import save_model
+from kd_incremental.models.keras_file import load_model, save_model
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.steps import run
@@ -74,7 +74,11 @@ def train(settings: dict[str, Any], output_dir: Path) -> None:
 
 
 def predict(folder: Path) -> None:
-    list(predict_files(folder / "model.keras", folder / "photo.jpg", folder / "out"))
+    list(
+        predict_files(
+            load_model(folder), find_photos(folder / "photo.jpg", folder / "out"), folder / "out", "masks", False
+        )
+    )
 
 
 def measure_limits() -> dict[str, Any]:

@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.distillation.distiller import Distiller
+from kd_incremental.inference.exports import saved_model
 from kd_incremental.inference.predictor import Predictor
-from kd_incremental.inference.saved_model import write_saved_model
 from kd_incremental.measuring.timing import in_new_process, seconds
 from kd_incremental.measuring.updates import CASES, make_update, random_model
 
@@ -28,7 +28,7 @@ def time_cases(preset: str, crop_size: int, repeats: int) -> dict[str, float]:
     predict, distiller = Predictor(model), Distiller(random_model(preset))
     distiller.compile("sgd")
     with tempfile.TemporaryDirectory() as scratch:
-        write_saved_model(model, Path(scratch, "model"))
+        saved_model.write(model, Path(scratch, "model"))
         exported = tf.saved_model.load(f"{scratch}/model")
     cases: dict[str, Callable[[], object]] = {
         "an update": make_update(CASES["fine-tuning"], preset, crop_size),

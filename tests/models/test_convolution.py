@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kd_incremental as kd
-from kd_incremental.inference.saved_model import write_saved_model
+from kd_incremental.inference.exports import saved_model
 from kd_incremental.models.convolution import convolve
 from kd_incremental.models.deeplab.model import DeepLab
 from tests.helpers import finish, random_batch, start_python, tiny_model
@@ -61,7 +61,7 @@ def run_on_one_image(folder):
     trainer = kd.Distiller(tiny.grow(["bird"]), tiny, [kd.OutputLoss()])
     trainer.compile("sgd")
     trainer.fit(images, labels, batch_size=1, verbose=0)
-    write_saved_model(tiny, Path(folder))
+    saved_model.write(tiny, Path(folder))
     tf.saved_model.load(folder)(np.uint8(images))
     print("PLAIN", flush=True)
     tf.function(tf.nn.conv2d)(tf.ones([1, 17, 17, 16]), tf.ones([3, 3, 16, 16]), 1, "SAME")
