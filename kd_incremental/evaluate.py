@@ -15,6 +15,7 @@ from typing import Any
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.model_spec import find_model, is_taught, read_spec
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reading.data_config import READING_FLAGS, DataConfig
@@ -23,7 +24,7 @@ from kd_incremental.reporting.settings_check import data_notes
 from kd_incremental.training.folder import RunFolder
 
 
-@command(__doc__, ("model", *flags.DATA, "json"), required=("model",))
+@command(__doc__, ("model", *flags.DATA, "feature_dir", "json"), required=("model",))
 def main(given: Given) -> None:
     model, as_json = given.pop("model"), given.pop("json", False)
     metrics, notes = _score_taught(model, given) if is_taught(model) else _score_step(find_model(model), given)
@@ -41,7 +42,7 @@ def _score_taught(model: str, given: Given) -> tuple[dict[str, Any], list[str]]:
 
 
 def _score_step(file: Path, given: Given) -> tuple[dict[str, Any], list[str]]:
-    spec, run = read_spec(file), RunFolder(file.resolve().parent.parent)
+    spec, run, features = read_spec(file), RunFolder(file.resolve().parent.parent), given.pop("feature_dir", None)
     if file.resolve().parent.name.startswith("step_") and run.config_file.exists():
         stored = run.data_settings()
         if given.get("dataset", stored["dataset"]) == stored["dataset"]:
@@ -60,7 +61,9 @@ def _score_step(file: Path, given: Given) -> tuple[dict[str, Any], list[str]]:
     from kd_incremental.models.keras_file import load_model
 
     data = open_dataset(config, spec.class_names, scoring_only=True)
-    metrics = evaluate(load_model(file), data, images_for(spec, data, config.eval_images))
+    model = load_model(file)
+    model.feature_cache = FeatureCache(Path(features, model.frozen_digest())) if features else None
+    metrics = evaluate(model, data, images_for(spec, data, config.eval_images))
     return metrics, data_notes(dataclasses.asdict(config), {"val": len(data.val)})
 
 

@@ -163,14 +163,14 @@ def refusal(command, arguments, capsys):
     return err[err.index("Error: ") :]
 
 
-def write_small_dino(folder, monkeypatch):
+def write_small_dino(folder, monkeypatch, width=recorded.WIDTH):
     """Makes the encoder as small as that of the recordings, and returns a file of random weights for it."""
-    for name, value in (("channels", recorded.WIDTH), ("depth", recorded.DEPTH), ("trained_grid", recorded.GRID)):
+    for name, value in (("channels", width), ("depth", recorded.DEPTH), ("trained_grid", recorded.GRID)):
         monkeypatch.setattr(DinoV2Small, name, value)
     encoder = build_encoder("dinov2_small", "torchvision", 14)
     shapes = {name: tuple(value.shape) for name, value in encoder.variables_by_name(None).items()}
     shapes = {name: (s[3], s[2], s[0], s[1]) if len(s) == 4 else s for name, s in shapes.items()}
-    shapes["embeddings.mask_token"] = (1, recorded.WIDTH)
+    shapes["embeddings.mask_token"] = (1, width)
     safetensors.numpy.save_file({n: recorded.drawn(n, s) for n, s in shapes.items()}, folder / "dino.safetensors")
     return folder / "dino.safetensors"
 

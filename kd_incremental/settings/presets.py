@@ -140,6 +140,12 @@ PRESETS["cpu"] = Preset(
     | {"working_size": 192, "crop_size": 129, "upsampling": "aligned", "checkpoint_every": 500}
     | {"base_steps_per_class": 200, "steps_per_class": 1000, "base_lr": 5e-4, "incremental_lr": 2.5e-4},
     {},
+    # The best of experiments/tuning/voc_tuning.py, where it is not the method's own lambda.
+    {
+        ("cls_t", "encoder"): {"lambda_d": 16.0},
+        ("dec", "none"): {"lambda_d": 30.0},
+        ("dec", "encoder"): {"lambda_d": 100.0},
+    },
 )
 
 # DINOv2 under a linear layer. Every method starts from a step 0 that least squares fits, with no gradient.

@@ -47,6 +47,6 @@ ENCODERS = {
         "dino",
         ("linear",),
         DINOV2_SMALL,
-        Constants(penalty=0.003, frequency_power=0.0, score_power=1.0, background_factor=1.15, true_logit=6.75),
+        Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5),
     ),
 }
