@@ -29,7 +29,7 @@ def main(given: Given) -> None:
     model = Learner(given["model"], base=given.get("base"))
     if "base" in given and changes:
         start_tensorflow()
-    source, known = given.get("base", given["model"]), list[str]()
+    source, known = given.get("base") or given["model"], list[str]()
     if not is_taught(source):
         known = list(read_spec(find_model(source)).class_names)
     elif changes and changes != ["undo"]:  # An undo must work on a damaged state too.

@@ -18,11 +18,10 @@ from kd_incremental.inference.predictor import Predictor
 from kd_incremental.inference.segmenter import Segmenter
 from kd_incremental.reading.images import IMAGE_SUFFIXES, LOST_BANDS, entries, read_image
 from kd_incremental.writing.masks import holds_predictions
-from kd_incremental.writing.writer import Photo, Writer
+from kd_incremental.writing.writer import UNCERTAINTY, Photo, Writer
 
 log = logging.getLogger(__name__)
 
-UNCERTAINTY = "uncertainty.csv"
 _USUAL_SUFFIXES = (".jpg", ".jpeg", ".png")
 
 

@@ -19,6 +19,8 @@ _NOTICED_DROP = 5.0
 class Account:
     """What a round did. Printing it gives the lines that `learn` prints."""
 
+    labels: str
+    """A line on the classes that it labels, and those that it says nothing about."""
     new_classes: list[str]
     new_images: int
     returned_images: int
@@ -30,14 +32,14 @@ class Account:
     warnings: list[str]
 
     def __str__(self) -> str:
-        lines = [f"New classes: {', '.join(self.new_classes) or 'none'}."]
+        lines = [self.labels, f"New classes: {', '.join(self.new_classes) or 'none'}."]
         changed = f", {self.relabelled_images} of them with changed labels" if self.returned_images else ""
         lines.append(f"Images: {self.new_images} new, {self.returned_images} returned{changed}.")
         if self.iou:
             each = ", ".join(f"{name} {value:.1f}" for name, value in self.iou.items())
             lines.append(f"IoU on {self.scored_images} held-out images: {each}; mean {mean(self.iou.values()):.1f}.")
         else:
-            lines.append("There were too few images to hold some out, so there is no score.")
+            lines.append("There were too few new images to hold some out, so there is no score.")
         return "\n".join([*lines, *(self.warnings or ["No old class seems to have suffered."])])
 
 

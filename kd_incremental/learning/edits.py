@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kd_incremental.core.classes import checked_name, is_background, lookup, name_key
+from kd_incremental.core.classes import background_of, checked_name, is_background, lookup, name_key
 from kd_incremental.core.errors import InputError
 from kd_incremental.learning.state import State
 from kd_incremental.ridge.solving import Constants
@@ -38,6 +38,8 @@ def _joined(state: State, parts: Sequence[str], name: str, constants: Constants,
     """The first part keeps its place and colour, and takes the name and the others' pixels."""
     kept = [item for item in state.classes if item.name not in parts[1:]]
     places = {item.name: place for place, item in enumerate(kept)}
-    sums = state.sums.regrouped([places[parts[0] if each in parts else each] for each in state.names])
+    sums = state.sums.regrouped(
+        [places[parts[0] if each in parts else each] for each in state.names], background_of(state.names)
+    )
     classes = [item._replace(name=name) if item.name == parts[0] else item for item in kept]
     return state.changed(classes, sums, constants, line)

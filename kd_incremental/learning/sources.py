@@ -11,7 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from kd_incremental.core.classes import Class, checked_name, in_spelling, name_key, names_of, numbered
+from kd_incremental.core.classes import (
+    VOID,
+    Class,
+    checked_name,
+    in_spelling,
+    may_be_background,
+    name_key,
+    names_of,
+    numbered,
+)
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.parallel import cores, in_order
 from kd_incremental.reading.data_config import READING_FLAGS, DataConfig
@@ -57,6 +66,11 @@ def open_labelled(
     return _from_pairs(data, known if classes is None else classes, known)
 
 
+def _spelled(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
+    """A new model's `bg` becomes its background, or later rounds would take it for an object."""
+    return in_spelling(names, known if known or not any(map(may_be_background, names)) else ["background"])
+
+
 def _from_export(path: Any, known: Sequence[str], options: dict[str, Any], learning: bool) -> Labelled:
     if isinstance(void := options.get("void", ()), str | int):
         void = [void]
@@ -96,7 +110,7 @@ def _from_export(path: Any, known: Sequence[str], options: dict[str, Any], learn
         for warning in survey.verdict() + shift_warnings(source.classes, holds):
             log.warning(warning)
 
-    names = in_spelling(names_of(source.classes), known)
+    names = _spelled(names_of(source.classes), known)
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
     return Labelled(Path(path).name if path else config.dataset, classes, len(uses), has_val, glimpse, read)
 
@@ -110,10 +124,16 @@ def _from_pairs(pairs: Any, names: Sequence[str], known: Sequence[str]) -> Label
     first = list(itertools.islice(each, 8))
 
     def read(wanted: Sequence[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        values = set[int]()
         for number, pair in enumerate(itertools.chain(first, each)):
+            values |= {*np.flatnonzero(np.bincount(pair[1].ravel())).tolist()}
             yield BOTH if number % 5 == 4 else LEARN, *pair
+        if values == {0, VOID} and may_be_background(names[0]):
+            raise InputError(
+                "The masks hold only 0 and 255, and 255 is void. If it marks an object, use its class's value."
+            )
 
-    classes, count = numbered(in_spelling(tuple(map(checked_name, names)), known)), operator.length_hint(pairs) or None
+    classes, count = numbered(_spelled(tuple(map(checked_name, names)), known)), operator.length_hint(pairs) or None
     return Labelled("pairs from a program", classes, count, False, lambda: [labels for _, labels in first], read)
 
 

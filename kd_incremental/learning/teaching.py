@@ -1,6 +1,5 @@
 """One round: read the images, count them, score on the held-out ones, and give the new state with its account."""
 
-import contextlib
 import logging
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -22,8 +21,10 @@ from kd_incremental.learning.sources import BOTH, LEARN, SCORE, Labelled, Pair
 from kd_incremental.learning.state import State
 from kd_incremental.models.network import Network
 from kd_incremental.ridge import rounds
+from kd_incremental.ridge.recognition import NEW, Recognised, digest_of, recognise
 from kd_incremental.ridge.solving import solve
 from kd_incremental.ridge.spooled import SpooledImages
+from kd_incremental.ridge.sums import Sums
 
 log = logging.getLogger(__name__)
 
@@ -33,41 +34,46 @@ def teach(
 ) -> tuple[State, Account]:
     classes = _with_new_classes(state.classes, data.classes)
     names, constants = names_of(classes), network.ridge_constants
-    with contextlib.ExitStack() as stack:
-        parts = {
-            use: SpooledImages(names, stack.enter_context(tempfile.TemporaryFile(dir=folder.path)))
-            for use in (LEARN, BOTH, SCORE)
-        }
-        _read(data, parts, names, network.spec.working_size)
-        shown = parts[LEARN].shown | parts[BOTH].shown
-        unlabelled = _unlabelled(names, len(state.classes), shown, labelled)
-        if not objects(shown) and not state.classes:
-            raise InputError(f"{data.title} has no labelled object, and a model cannot start without one.")
-        log.info(rounds.what_is_labelled(names, unlabelled, bool(objects(shown))))
-        parts[LEARN].unlabelled = parts[BOTH].unlabelled = unlabelled
+    with tempfile.TemporaryFile(dir=folder.path) as scratch:
+        every, uses = _read(data, SpooledImages(names, scratch), names, network.spec.working_size)
+        found = recognise(every.pixels(), state.sums.memory.records["sketch"])
+        uses[found.places != NEW] = LEARN  # A known photo is no test, and its corrections count wherever it is.
+        shown = every.take(np.flatnonzero(uses != SCORE)).shown
+        if not shown or not (objects(shown) or state.classes):
+            why = "Its images are all marked as val or test." if (uses == SCORE).all() else "No object is labelled."
+            raise InputError(f"{data.title} has nothing to learn from. {why}")
+        every.unlabelled = unlabelled = _unlabelled(names, len(state.classes), shown, labelled)
+        every.table[unlabelled] = VOID if background_of(names) is None else background_of(names)
+        sums = rounds.begin_round(state.sums, names, every.take(np.flatnonzero(uses != SCORE)))
 
         model = with_head(network, classes)
         teacher = with_head(network, state.classes, state.weights) if state.classes else None
-        done = [rounds.add_round(state.sums, model, teacher, parts[LEARN])]
-        held_out, scores = parts[SCORE] if data.has_val else parts[BOTH], [Scores(), Scores()]
+
+        def add(sums: Sums, use: str) -> rounds.Round:
+            part = np.flatnonzero(uses == use)
+            return rounds.add_part(sums, model, teacher, every.take(part), Recognised(*(each[part] for each in found)))
+
+        done = [add(sums, LEARN)]
+        held_out, scores = every.take(np.flatnonzero(uses != LEARN)), [Scores(), Scores()]
         if len(held_out):
             model.set_linear(solve(done[0].sums, names, constants))
             for place, each in enumerate((teacher, model)):
                 if each is not None:
                     each.feature_cache = FeatureCache(folder.scratch)
                     scores[place] = _score(each, held_out, names, unlabelled)
-        done.append(rounds.add_round(done[0].sums, model, teacher, parts[BOTH]))
+        done.append(add(done[0].sums, BOTH))
 
     returned, relabelled = sum(each.returned for each in done), sum(each.relabelled for each in done)
     rounds.check_negatives(relabelled, bool(objects(shown)) or labelled is not None)
-    new_images = len(parts[LEARN]) + len(parts[BOTH]) - returned
+    new_images = int((uses != SCORE).sum()) - returned
     new = objects(name for k, name in enumerate(names) if name in shown and not state.sums.pixels[k : k + 1].any())
     line = f"learned {data.title}: {new_images} new images, {returned} returned"
     after = state.changed(classes, done[1].sums, constants, line + (f"; new: {', '.join(new)}" if new else ""))
     renames = rounds.likely_renames(done[0].taken_for + done[1].taken_for, names, unlabelled)
     warnings = suffering(state, after, *scores) if state.classes else []
     warnings += rename_questions(renames, folder.path)
-    return after, Account(new, new_images, returned, relabelled, len(held_out), scores[1], warnings)
+    labels = rounds.what_is_labelled(names, unlabelled, bool(objects(shown)))
+    return after, Account(labels, new, new_images, returned, relabelled, len(held_out), scores[1], warnings)
 
 
 def confusion_of(model: Network, pairs: Iterable[Pair], count: int | None, classes: int) -> np.ndarray:
@@ -88,14 +94,26 @@ def _with_new_classes(old: Sequence[Class], found: Sequence[Class]) -> tuple[Cla
     return extend(old, [item._replace(id=value) for value, item in enumerate(new, len(old))])
 
 
-def _read(data: Labelled, parts: dict[str, SpooledImages], names: Sequence[str], working_size: int | None) -> None:
-    table = label_table(data.classes, names)
+def _read(
+    data: Labelled, spool: SpooledImages, names: Sequence[str], working_size: int | None
+) -> tuple[SpooledImages, np.ndarray]:
+    """Each distinct photo once, and its use. A photo that comes twice gets the objects of both its masks."""
+    table, kept, copies = label_table(data.classes, names), dict[int, tuple[int, str]](), 0
     with Bar("Reading", data.count, "images") as bar:
-        for use, image, labels in bar.over(data.read(list(parts))):
-            parts[use].append(*shrunk(image, table[labels], working_size))
-    if not parts[LEARN].shown | parts[BOTH].shown:
-        why = "Its images are all marked as val or test." if len(parts[SCORE]) else "Its masks are empty or all void."
-        raise InputError(f"{data.title} has nothing to learn from. {why}")
+        for use, image, labels in bar.over(data.read([LEARN, BOTH, SCORE])):
+            image, labels = shrunk(image, table[labels], working_size)
+            digest = digest_of(repr(image.shape).encode(), image.tobytes())
+            if digest in kept:
+                ((_, earlier),), copies = spool.take([kept[digest][0]]), copies + 1
+                labels = np.where((labels == VOID) | (labels == background_of(names)), earlier, labels)
+                use = use if use == kept[digest][1] else LEARN
+            kept[digest] = len(spool), use
+            spool.append(image, labels)
+    if copies:
+        log.warning(
+            "%d images are copies of others in this round. Each photo counts once, with all its labels.", copies
+        )
+    return spool.take(place for place, _ in kept.values()), np.array([use for _, use in kept.values()], object)
 
 
 def _unlabelled(names: Sequence[str], old: int, shown: set[str], labelled: Sequence[str] | None) -> list[int]:
@@ -115,4 +133,8 @@ def _score(model: Network, images: SpooledImages, names: Sequence[str], unlabell
     if (background := background_of(names)) is not None:
         confusion[background, background] += confusion[background, unlabelled].sum()
         confusion[background, unlabelled] = 0
-    return {name: iou for name, iou in summarize(confusion, names, 0)["iou"].items() if images.shows(name)}
+    return {
+        name: iou
+        for name, iou in summarize(confusion, names, 0)["iou"].items()
+        if images.shows(name) and names.index(name) not in unlabelled
+    }

@@ -16,9 +16,9 @@ from PIL import ExifTags, Image, ImageSequence
 from kd_incremental.core.errors import InputError, few
 
 MAX_PIXELS = 120_000_000
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif")
+IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".ppm", ".pgm")
 # Pillow's other formats include some that start outside programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF")
+_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
 LOST_BANDS = "more bands than red, green and blue. Only those three are used, so what the others show is lost"
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
 
@@ -91,9 +91,9 @@ def opened(path: Path | Embedded) -> Iterator[Image.Image]:
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except Image.UnidentifiedImageError as error:
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP or GIF file") from error
+        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP, GIF or PPM file") from error
     except Exception as error:  # Pillow's decoders raise errors of many types on a damaged file.
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP or GIF file ({error})") from error
+        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP, GIF or PPM file ({error})") from error
 
 
 def _seek_only_page(tiff: Image.Image) -> bool:

@@ -56,4 +56,8 @@ def _is_flat(path: Path) -> bool:
         return False
     if lossy:
         return _white_in(path) is not None
-    return bool(pixels.shape[1] > 1 and (pixels[:, 1:] == pixels[:, :-1]).all(axis=2).mean() > 0.8)
+    if pixels.shape[1] < 2 or (pixels[:, 1:] == pixels[:, :-1]).all(axis=2).mean() <= 0.8:
+        return False
+    # A depth map is flat in places too, but it passes through many values one step at a time.
+    steps = np.concatenate([np.abs(np.diff(pixels.astype(np.int32), axis=axis)).max(axis=2).ravel() for axis in (0, 1)])
+    return len(np.unique(pixels)) < 12 or np.sum(steps == 1) < 0.8 * np.count_nonzero(steps)

@@ -12,11 +12,11 @@ from kd_incremental.core.errors import InputError, few
 
 
 def check_names(paths: Sequence[Path]) -> None:
-    """Parts differ by a number. Files that differ by a word may be classes, or versions, and only the user knows."""
+    """Parts differ by a number or a hash. Files that differ by a word may be classes or versions, so it asks."""
     stems = [path.stem for path in paths]
     if len(set(stems)) < len(stems):
         raise InputError(f"{stems[0]}: has several masks, {' and '.join(map(str, paths))}; keep one")
-    if len({re.sub(r"[\W_\d]+", "", stem) for stem in stems}) > 1:
+    if len({re.sub(r"[0-9a-f]{16,}|[\W_\d]", "", stem) for stem in stems}) > 1:
         raise InputError(
             f"{few(paths)}: these are masks of one image. If they are versions, choose with --mask_suffix. If they are "
             "classes, put each class's masks in a folder with its name"

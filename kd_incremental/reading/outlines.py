@@ -1,6 +1,7 @@
 """Samples whose mask is drawn from shapes. docs/layouts.md says how overlaps, crowds and boxes are treated."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -121,6 +122,12 @@ def polygon_shape(name: str, polygons: Iterable[np.ndarray], size: Size, kind: s
     if not flat:
         return Shape(name, lambda: np.zeros(size, bool), "empty")
     return coded_shape(name, coco.merge(coco.frPyObjects(flat, *size)), kind)
+
+
+def shape_without_area(name: str, form: str, size: Size) -> Shape:
+    if not re.fullmatch(r"points?|(poly)?line|skeleton|graph|cuboid(_2d)?", form):
+        raise ValueError(f"a shape has the type {form!r}, which cannot be drawn")
+    return polygon_shape(name, [], size)
 
 
 def box_shape(name: str, left: float, top: float, width: float, height: float, size: Size, kind: str = "box") -> Shape:

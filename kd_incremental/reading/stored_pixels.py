@@ -48,7 +48,7 @@ def read_black_and_white(path: Path) -> np.ndarray:
         stored = read_stored(path)
         shades = np.array(stored.colors or [(value,) * 3 for value in stored.values], np.int32)
         if len(shades) == 1 or (len(shades) == 2 and not shades[0].any() and shades[1].any()):
-            return turn_upright(shades.any(axis=1)[stored.codes], orientation.pending)
+            return turn_upright((shades.max(axis=1) > 0)[stored.codes], orientation.pending)
         rgb = shades[stored.codes]
     grey = rgb.mean(axis=2)
     # Blurring leaves greys only near edges. A flat area of grey is a class of its own.

@@ -14,7 +14,7 @@ from kd_incremental.core.parallel import in_order
 from kd_incremental.core.tiles import IMAGES_AT_ONCE, Window, one_large_image_at_a_time, resized
 from kd_incremental.ridge.memory import MOST_LABEL_BYTES, pack, unpack
 from kd_incremental.ridge.protocols import Cells, Example, Images, LinearModel
-from kd_incremental.ridge.recognition import NEW, digest_of, recognise
+from kd_incremental.ridge.recognition import NEW, Recognised, digest_of
 from kd_incremental.ridge.sums import Sums, packed, unpacked
 
 GROUP = 128
@@ -47,16 +47,18 @@ class _Relabelling(NamedTuple):
 class Counter:
     """Measures what a round's images change in `sums`. The `teacher` knows the old classes."""
 
-    def __init__(self, model: LinearModel, teacher: LinearModel | None, sums: Sums, images: Images) -> None:
+    def __init__(
+        self, model: LinearModel, teacher: LinearModel | None, sums: Sums, images: Images, found: Recognised
+    ) -> None:
         self._sums, self._tiles, self._classes = sums, model.tiles, len(model.class_names)
         self._background, self._unlabelled = background_of(model.class_names), list(images.unlabelled)
         self._asked = ~np.isin(np.arange(self._classes), self._unlabelled)
         self._guesses = teacher is not None and self._background is not None and bool(self._unlabelled)
         # What the teacher makes of a user's new classes shows whether one is an old class under another name.
-        self._watched = np.flatnonzero(sums.pixels == 0) if self._guesses and images.from_user else np.zeros(0, int)
+        self._watched = np.flatnonzero(sums.pixels == 0) if self._unlabelled and images.from_user else np.zeros(0, int)
         self._cells_of = model.cell_reader(teacher if self._guesses else None)
         self._format_2 = set(sums.format_2_images.tolist())
-        self.sketches, self.places = recognise(images.pixels(), sums.memory.records["sketch"])
+        self.sketches, self.places = found
 
     def measure(self, examples: Iterable[Example]) -> Arrays:
         """The part of one group, for `added` to put with the others'."""
@@ -114,7 +116,7 @@ class Counter:
 
     def _of_returning(
         self, image: np.ndarray, labels: np.ndarray, known: int, digest: int
-    ) -> tuple[str, bytes, int, Iterable[_Change]]:
+    ) -> tuple[str, bytes, np.ndarray, Iterable[_Change]]:
         """The round is the truth about the classes that it labels. Of the others, the earlier labels stay."""
         before, unasked = (
             self._sums.memory.labels_of(known),
@@ -130,7 +132,7 @@ class Counter:
         now = copies if same or digest == self._sums.memory.records["sketch"]["digest"][known] else 2
         idle = same and not (unasked & self._asked).any()
         changes = () if idle else self._changes(_Relabelling(image, before, after, unasked, (copies, now)), None)
-        return "unchanged" if same else "relabelled", pack(merged, now), 0, changes
+        return "unchanged" if same else "relabelled", pack(merged, now), self._taken_for(labels, before), changes
 
     def _as_format_2(self, image: np.ndarray, labels: np.ndarray) -> _Relabelling:
         """Its earlier labels are unknown. All that is safe is to move new classes out of the background."""
@@ -152,10 +154,14 @@ class Counter:
             with one_large_image_at_a_time(labels[seen].shape):
                 cells = self._cells_of(image[seen])
                 predicted[seen][kept] = cells.predicted()[kept]
-        watched, classes = np.isin(labels, self._watched), self._classes
-        confusion = np.bincount(labels[watched] * classes + predicted[watched], minlength=classes**2)
+        confusion = self._taken_for(labels, predicted)
         labels = np.where((labels == self._background) & np.isin(predicted, self._unlabelled), predicted, labels)
-        return labels, confusion.reshape(classes, classes), cells if len(tiles) == 1 else None
+        return labels, confusion, cells if len(tiles) == 1 else None
+
+    def _taken_for(self, labels: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """[classes, classes]: what the pixels of the watched classes were called before."""
+        watched, classes = np.isin(labels, self._watched) & (earlier != VOID), self._classes
+        return np.bincount(labels[watched] * classes + earlier[watched], minlength=classes**2).reshape(classes, classes)
 
     def _changes(self, change: _Relabelling, cells: Cells | None) -> Iterable[_Change]:
         # A tiled image is left to the consumer, tile by tile, so that its cells are never all in memory.

@@ -6,6 +6,7 @@ whether every place is within a few levels of another photo's, and too little to
 
 import hashlib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -16,12 +17,18 @@ SKETCH = np.dtype([("digest", "<i8"), ("shape", "<i4", 2), ("grid", "u1"), ("mea
 NEW = -1
 
 
+class Recognised(NamedTuple):
+    sketches: np.ndarray
+    places: np.ndarray
+    """For each image, its place among the known ones, or NEW."""
+
+
 def digest_of(*parts: bytes) -> int:
     return int.from_bytes(hashlib.sha256(b"".join(parts)).digest()[:7])
 
 
-def recognise(images: Iterable[np.ndarray], known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each image's sketch, and its place among the `known` sketches or NEW. No two images get the same place."""
+def recognise(images: Iterable[np.ndarray], known: np.ndarray) -> Recognised:
+    """Looks for the images among the `known` sketches. No two images get the same place."""
     sketches, candidates = [], []
     by_grid = {grid: np.flatnonzero(known["grid"] == grid) for grid in np.unique(known["grid"]).tolist()}
     digests = np.ascontiguousarray(known["digest"])
@@ -40,7 +47,7 @@ def recognise(images: Iterable[np.ndarray], known: np.ndarray) -> tuple[np.ndarr
         if found[number] == NEW and place not in taken:
             found[number] = place
             taken.add(place)
-    return np.array(sketches, SKETCH), found
+    return Recognised(np.array(sketches, SKETCH), found)
 
 
 def _sketch(bands: list[Image.Image], grid: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.ridge.counting import Counter
 from kd_incremental.ridge.memory import Memory
 from kd_incremental.ridge.protocols import Images, LinearModel
+from kd_incremental.ridge.recognition import Recognised, recognise
 from kd_incremental.ridge.solving import solve
 from kd_incremental.ridge.sums import Sums
 
@@ -73,12 +74,23 @@ def count(model: LinearModel, images: Images, base: Base | None) -> Sums:
 
 
 def add_round(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images) -> Round:
-    sums, background = sums.with_classes(len(model.class_names)), background_of(model.class_names)
+    found = recognise(images.pixels(), sums.memory.records["sketch"])
+    return add_part(begin_round(sums, model.class_names, images), model, teacher, images, found)
+
+
+def begin_round(sums: Sums, names: Sequence[str], images: Images) -> Sums:
+    """The sums with room for the round's new classes."""
+    sums, background = sums.with_classes(len(names)), background_of(names)
     if images.from_user and background is not None and not sums.format_2_images.size:
-        sums = _before_new_classes(sums, [*map(images.shows, model.class_names)], background)
+        sums = _before_new_classes(sums, [*map(images.shows, names)], background)
+    return sums
+
+
+def add_part(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images, found: Recognised) -> Round:
+    """Counts some or all of the images of a round that has begun."""
     if not len(images):
         return Round(sums, 0, 0, np.zeros((len(model.class_names),) * 2, np.int64))
-    counter = Counter(model, teacher, sums, images)
+    counter = Counter(model, teacher, sums, images, found)
     total = images.total(counter.measure)
     unchanged, relabelled, format_2 = (int(total[name][0]) for name in ("unchanged", "relabelled", "format_2"))
     if format_2:

@@ -1,6 +1,8 @@
 """A round's images in a temporary file, since ridge reads them more than once and they may not fit in memory."""
 
+import copy
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO
 
@@ -21,24 +23,36 @@ class SpooledImages:
 
     def __init__(self, names: Sequence[str], file: IO[bytes]) -> None:
         self.unlabelled: list[int] = []
-        self.shown: set[str] = set()
-        self._names, self._file, self._count = names, file, 0
+        self.table = np.arange(256, dtype=np.int32)
+        """What each label is read as."""
+        self._names, self._file = names, file
+        self._entries: list[tuple[int, set[str]]] = []  # Each image's place in the file, and its classes.
+
+    @property
+    def shown(self) -> set[str]:
+        return set().union(*(names for _, names in self._entries))
 
     def append(self, image: np.ndarray, labels: np.ndarray) -> None:
+        start, values = self._file.seek(0, os.SEEK_END), np.flatnonzero(np.bincount(labels.ravel())[:VOID])
         np.save(self._file, image)
         np.save(self._file, labels.astype(np.uint8))
-        self._count += 1
-        self.shown |= {self._names[value] for value in np.flatnonzero(np.bincount(labels.ravel())[:VOID]).tolist()}
+        self._entries.append((start, {self._names[value] for value in values.tolist()}))
+
+    def take(self, places: Iterable[int]) -> "SpooledImages":
+        some = copy.copy(self)
+        some._entries = [self._entries[place] for place in places]
+        return some
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._entries)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        self._file.seek(0)
-        return ((np.load(self._file), np.load(self._file).astype(np.int32)) for _ in range(self._count))
+        for start, _ in self._entries:
+            self._file.seek(start)
+            yield np.load(self._file), self.table[np.load(self._file)]
 
     def shows(self, name: str) -> bool:
-        return name in self.shown
+        return any(name in names for _, names in self._entries)
 
     def pixels(self) -> Iterable[np.ndarray]:
         return (image for image, _ in self)

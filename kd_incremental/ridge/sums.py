@@ -44,9 +44,14 @@ class Sums:
         cross, unasked = (np.pad(matrix, room)[:, :count] for matrix in (self.cross, self.unasked))
         return dataclasses.replace(self, cross=cross, unasked=unasked)
 
-    def regrouped(self, targets: Sequence[int]) -> "Sums":
+    def regrouped(self, targets: Sequence[int], background: int | None) -> "Sums":
         """These sums as if each class had always been labelled as its target. That is how classes merge."""
-        count, records = max(targets) + 1, self.memory.records.copy()
+        count, records, unasked = max(targets) + 1, self.memory.records.copy(), self.unasked.copy()
+        for part, target in enumerate(targets if background is not None else ()):
+            if part != background and target == targets[background or 0]:
+                # A forgotten class's pixels are background that nobody has looked at, by the share of such images.
+                holders = records["unasked"][(records["channels"] == part).any(axis=1), : len(targets)]
+                unasked += self.cross[:, [part]] * holders.sum(axis=0) / max(len(holders), 1)
         table = np.array([*targets, *[VOID] * (256 - len(targets))], np.uint8)
         records["channels"] = table[records["channels"]]
         # A merged class has been looked for wherever one of its parts has.
@@ -54,7 +59,7 @@ class Sums:
         first = [min(each, key=lambda part: (not self.pixels[part], self.unasked[-1, part])) for each in parts]
         records["unasked"] = np.pad(records["unasked"][:, first], [(0, 0), (0, VOID - count)])
         cross, memory = self.cross @ np.eye(count)[list(targets)], Memory(records, self.memory.labels)
-        return dataclasses.replace(self, cross=cross, unasked=self.unasked[:, first], memory=memory)
+        return dataclasses.replace(self, cross=cross, unasked=unasked[:, first], memory=memory)
 
     def arrays(self) -> Arrays:
         own = {"gram": packed(self.gram), "cross": self.cross, "unasked": self.unasked, "images": self.format_2_images}

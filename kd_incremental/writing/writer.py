@@ -12,6 +12,8 @@ from kd_incremental.core.classes import Class, background_of, names_of
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 
+UNCERTAINTY = "uncertainty.csv"
+
 
 class Photo(NamedTuple):
     name: PurePosixPath

@@ -68,6 +68,9 @@ def test_predict_mirrors_folders_and_goes_on_past_a_damaged_photo(tmp_path, caps
     if format == "masks":
         probabilities = np.load(out / "probabilities/monday/1.npy")
         assert np.mean(probabilities.argmax(axis=-1) == Image.open(out / "monday/1.png")) > 0.98
+        assert predict.main(flags) == 2  # It replaces its own masks, and the damaged photo is still there.
+        put(out / "monday/1.png", PICTURE)
+        assert "1.png was edited" in refusal(predict, flags, capsys)
     else:
         assert len(list(open_labelled(out, None, (), {}, learning=True).read([LEARN, BOTH]))) == 3
         assert "corrected labels" in refusal(predict, flags, capsys)

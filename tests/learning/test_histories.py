@@ -115,3 +115,16 @@ def test_any_history_ends_with_the_model_of_its_final_labels(history, seed):
     np.testing.assert_allclose(state.sums.gram, at_once.sums.gram, atol=1e-9)
     np.testing.assert_allclose(state.weights, at_once.weights[:, order], atol=1e-7)
     assert state.sums.memory.images_of(len(order)) == np.take(at_once.sums.memory.images_of(len(order)), order).tolist()
+
+
+def test_forgetting_is_exact_while_earlier_photos_are_not_yet_labelled_for_a_later_class():
+    rng = np.random.default_rng(0)
+    first, second = (
+        {n: rng.choice(["background", "a", k], (6, 6)) for n in ns} for ns, k in (((0, 1), "old"), ((2, 3), "b"))
+    )
+    forgot = edits.forgotten(
+        learned(learned(START, first, {"a", "old"}), second, {"a", "old", "b"}), ["old"], CONSTANTS
+    )
+    never = learned(learned(START, first, {"a"}), second, {"a", "b"})
+    assert never.sums.unasked.any()
+    np.testing.assert_allclose(forgot.sums.unasked, never.sums.unasked)

@@ -40,18 +40,41 @@ def model(first, tmp_path):
     return kd.Learner(shutil.copytree(first, tmp_path / "copy"))
 
 
-def test_untidy_rounds_end_with_the_model_of_one(model, small_dino, tmp_path, caplog):
+def test_untidy_rounds_end_with_the_model_of_one(model, small_dino, tmp_path):
     """The scored fifth is learned too, and a round says nothing about the classes that it does not label."""
     untidy = kd.Learner(tmp_path / "untidy", pretrained=small_dino, working_size=140)
-    assert untidy.learn(iter(discs(0, 1, car=1, bike=0)), ["background", "auto"]).iou == {}
+    assert untidy.learn(iter(discs(0, 1, car=1, bike=0)), ["bg", "auto"]).iou == {}
     untidy.learn(discs(0, 10, car=1, bike=0), ["Background", "AUTO"])
-    with caplog.at_level("INFO"):
-        account = untidy.learn(discs(0, 10, car=0, bike=1), ["background", "bike"])
-    assert "labels bike, and says nothing about auto." in caplog.text
+    account = untidy.learn(discs(0, 10, car=0, bike=1), ["bg", "bike"])
+    assert str(account).startswith("This round labels bike, and says nothing about auto.")
     assert (account.new_classes, account.new_images, account.relabelled_images) == (["bike"], 0, 10)
     untidy.rename("auto", "car")
     assert untidy.classes == model.classes == list(NAMES)
     assert relative_error(weights(untidy), weights(model)) < 1e-6
+
+
+def test_a_known_photo_is_corrected_and_not_scored_wherever_the_export_puts_it(model, tmp_path):
+    corrected = discs(0, 2, car=2, bike=1)
+    account = model.learn(write_discs(tmp_path / "v2", NAMES, discs(1, 2, car=1, bike=2), corrected))
+    assert (account.new_images, account.relabelled_images, account.scored_images) == (2, 2, 0)
+
+
+def test_a_photo_that_comes_twice_counts_once_and_near_frames_of_one_round_stay_apart(model):
+    (image, cars), (_, bikes) = discs(1, 1, car=1, bike=0)[0], discs(1, 1, car=0, bike=2)[0]
+    frames = [(np.where(np.arange(64)[:, None, None] == row, image ^ 1, image), cars) for row in range(3)]
+    assert model.learn([(image, cars), *frames, (image, bikes), (image ^ 1, cars)]).new_images == 5
+    assert ModelFolder(model.path).read().sums.memory.images_of(3) == [15, 15, 11]
+
+
+def test_labelled_leaves_the_other_drawn_classes_as_they_were_and_255_is_no_object(model):
+    rough = [(image, np.where(np.roll(mask, 9, 0) * (mask == 0) == 2, 2, mask)) for image, mask in MONDAY[:2]]
+    assert model.learn(rough, labelled=["car"]).relabelled_images == 0
+    with pytest.raises(kd.InputError, match="only 0 and 255"):
+        model.learn(discs(1, 2, car=255))
+
+
+def test_a_rename_is_suspected_on_returning_photos_too(model):
+    assert "--merge=car,auto:auto" in str(model.learn(discs(0, 2, car=1, bike=0), ["background", "auto"]))
 
 
 def test_evaluate_scores_every_image_of_an_export_without_splits(model, tmp_path, capsys):

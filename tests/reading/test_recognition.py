@@ -131,6 +131,30 @@ TABLE = {name: (write, name, 3, SCENE, "") for name, write in WRITERS.items()} |
         {"value 255": 60},
         "another scale",
     ),
+    "edges beside the objects": (
+        files(image=PHOTO, gt_object=A, gt_edge=B),
+        "two_folders",
+        3,
+        {"value 255": 60},
+        "gt_edge",
+    ),
+    "two file formats": (
+        files(png__images=PHOTO, png__masks=A, tif__images=PHOTO, tif__masks=A),
+        *("two_folders", 3, {"value 255": 60}, "in another format"),
+    ),
+    "numbered class folders under named splits": (
+        files_of(
+            {f"images/{s} Set/{s[0]}#.png": PHOTO for s in ("a. Training", "b. Testing")}
+            | {f"gt/{s} Set/1. Dot/{s[0]}#_D.png": A for s in ("a. Training", "b. Testing")}
+            | {f"gt/{s} Set/2. Blot/{s[0]}#_B.png": B for s in ("a. Training", "b. Testing")}
+        ),
+        *("two_folders", 6, {"Dot": 60, "Blot": 20}, ""),
+    ),
+    "a folder a photo": (
+        files_of({"p#/images/p#.png": PHOTO, f"p#/masks/{'a1' * 16}.png": A, f"p#/masks/{'c2' * 16}.png": B}),
+        *("two_folders", 3, {"value 255": 80}, "joined"),
+    ),
+    "PPM, and _anno": (files_of({"#.ppm": PHOTO, "#_anno.bmp": A}), "roboflow", 3, {"value 255": 60}, ""),
     "unpacked Cityscapes": (
         files_of(
             {f"leftImg8bit/{split}/ulm/{split}_#_leftImg8bit.png": PHOTO for split in ("train", "test")}

@@ -8,26 +8,27 @@ from pathlib import Path
 from kd_incremental.core.classes import name_key, names_of
 from kd_incremental.core.errors import few
 from kd_incremental.reading.layouts.contents import Contents, table_of
-from kd_incremental.reading.layouts.tree import Tree, without_split
+from kd_incremental.reading.layouts.tree import Tree, split_in, without_split
 from kd_incremental.reading.looks import are_black_and_white
 from kd_incremental.reading.samples import Pair
 
 _MASK_WORDS = re.compile(r"(?i)(?<![a-z])(masks?|labels?|gts?|ground.?truth|annotations?|images?|imgs?)(?![a-z])")
 _OTHER_GROUPS = re.compile(
     r"(?i)\d|(?<![a-z])(batch|part|set|day|scene|seq|sequence|video|camera|cam|site|patient|subject|fold|left|right|"
-    r"old|new|final|fixed|raw|annotator|rater|reader|observer|expert|manual|(mon|tues|wednes|thurs|fri|satur|sun)day)(?![a-z])"
+    r"png|tiff?|jpe?g|bmp|old|new|final|fixed|raw|annotator|rater|reader|observer|expert|manual|(mon|tues|wednes|thurs|fri|satur|sun)day)(?![a-z])"
 )
 
 
 def classes_named_by(tree: Tree, folders: Sequence[Path]) -> dict[Path, str]:
-    """The class of each folder of masks. Empty unless their paths differ in one word that could name a class."""
+    """The class of each folder of masks. Empty unless the last word in which their paths differ could name one."""
     places = {folder: [_word(part) for part in tree.parts(folder) if without_split(part)] for folder in folders}
     if len({*map(len, places.values())}) != 1:
         return {}
     differing = [words for words in zip(*places.values(), strict=True) if len({*map(name_key, words)}) > 1]
-    if len(differing) != 1 or not all(word and not _OTHER_GROUPS.search(word) for word in differing[0]):
+    differing = [words for words in differing if not all(map(split_in, words))]
+    if not differing or not all(word and not _OTHER_GROUPS.search(word) for word in differing[-1]):
         return {}
-    return dict(zip(places, differing[0], strict=True))
+    return dict(zip(places, differing[-1], strict=True))
 
 
 def _word(folder_name: str) -> str:
@@ -51,7 +52,8 @@ def name_by_folders(tree: Tree, contents: Contents) -> bool:
         for place, pair in enumerate(samples):
             if isinstance(pair, Pair):
                 samples[place] = dataclasses.replace(pair, layers=tuple(named[path.parent] for path in pair.masks))
-    contents.notes.append(
+    # Folders that share no photo may be sources or diagnoses instead, which only the user can tell.
+    (contents.notes if any(len(pair.masks) > 1 for pair in pairs) else contents.warnings).append(
         f"The masks are black and white, so their folders name the classes: {few(dict.fromkeys(named.values()))}. "
         "If they all show one class, give a --class_list with the lines `background` and its name."
     )

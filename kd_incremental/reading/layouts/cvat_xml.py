@@ -11,8 +11,17 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.layouts.contents import Contents
 from kd_incremental.reading.layouts.listed import Listed, contents_of, expecting, text_of
-from kd_incremental.reading.layouts.tree import Tree
-from kd_incremental.reading.outlines import Shape, Size, oval_points, patch_shape, points_of, polygon_shape, turned_box
+from kd_incremental.reading.layouts.tree import Tree, split_in
+from kd_incremental.reading.outlines import (
+    Shape,
+    Size,
+    oval_points,
+    patch_shape,
+    points_of,
+    polygon_shape,
+    shape_without_area,
+    turned_box,
+)
 from kd_incremental.reading.text import ends_of, read_xml
 
 TITLE = "CVAT's XML"
@@ -20,7 +29,10 @@ _OUTLINES = ("polygon", "mask", "ellipse")
 
 
 def _files(tree: Tree) -> list[Path]:
-    return [file for file in tree.files(".xml")[:1000] if re.search(rb"<annotations[\s>]", ends_of(file))]
+    files = tree.files(".xml")[:1000]
+    found = [file for file in files if re.search(rb"<annotations[\s>]", ends_of(file))]
+    # An empty one is a failed export, and would otherwise take its images away.
+    return found and found + [file for file in files if not file.stat().st_size]
 
 
 def fits(tree: Tree) -> bool:
@@ -40,11 +52,9 @@ def read(tree: Tree, config: DataConfig) -> Contents:
             listed = [text_of(label.text) for label in root.iterfind("meta//labels/label/name")]
             names += [*filter({*used}.__contains__, listed), *dict.fromkeys(used)]
             for image in root.iterfind("image"):
-                written, outlined = (
-                    [text_of(image.get("name"), "an image's name")],
-                    any(s.tag in _OUTLINES for s in image),
-                )
-                entries.append(Listed(file, written, functools.partial(_shapes, image), outlined))
+                name, subset = text_of(image.get("name"), "an image's name"), image.get("subset", "")
+                outlined, shapes = any(shape.tag in _OUTLINES for shape in image), functools.partial(_shapes, image)
+                entries.append(Listed(file, [f"{subset}/{name}".lstrip("/")], shapes, outlined, split_in(subset)))
     return contents_of(tree, config, names, entries)
 
 
@@ -71,7 +81,7 @@ def _shape(shape: Element, size: Size) -> Shape:
         corners = turned_box(left, top, right - left, bottom - top, turn, about=(0.5, 0.5))
         return polygon_shape(name, [points_of(corners, size)], size, "box")
     if shape.tag != "mask":
-        return polygon_shape(name, [], size)
+        return shape_without_area(name, shape.tag, size)
     left, top, width, height = map(int, numbers("left", "top", "width", "height"))
     runs = np.array(shape.attrib["rle"].split(","), np.int64)  # Row by row within its box, background first.
     if (

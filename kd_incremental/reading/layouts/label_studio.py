@@ -33,13 +33,16 @@ def read(tree: Tree, config: DataConfig) -> Contents:
     for file in _files(tree):
         tasks = read_any_json(file)
         with expecting(TITLE, file):
+            by_image: dict[tuple[str, ...], list[list[Region]]] = {}  # JSON-MIN has a row for each annotation.
             for task in tasks if isinstance(tasks, list) else [tasks]:
-                written, versions = _image_names(task.get("data", task)), _versions(task)
+                by_image.setdefault(tuple(_image_names(task.get("data", task))), []).extend(_versions(task))
+            for written, versions in by_image.items():
                 if not versions:
                     undone.append(written[0])
                     continue
-                several += written[:1] if len(versions) > 1 else []
-                names += [region["name"] for region in versions[-1]]
+                if len(versions) > 1:
+                    several.append(written[0])
+                names += [region["name"] for region in versions[-1] if region["name"]]
                 outlined = any(region.keys() & {"points", "rle", "radiusx"} for region in versions[-1])
                 entries.append(Listed(file, written, functools.partial(_shapes, versions[-1]), outlined))
     contents = contents_of(tree, config, sorted(set(names)), entries)
@@ -67,7 +70,9 @@ def _versions(task: dict[str, Any]) -> list[list[Region]]:
         values = [
             value for each in task.values() if isinstance(each, list) for value in each if isinstance(value, dict)
         ]
-        return [_regions([{**value, "value": value} for value in values])]
+        return (
+            [_regions([{**value, "value": value} for value in values])] if values or task.get("annotation_id") else []
+        )
     done = [each for each in task.get("annotations") or task.get("completions") or () if not each.get("was_cancelled")]
     return [_regions(each["result"]) for each in sorted(done, key=lambda each: bool(each.get("ground_truth")))]
 
@@ -81,7 +86,7 @@ def _regions(results: list[dict[str, Any]]) -> list[Region]:
             merged.setdefault(str(result.get("id", place)), {}).update(result["value"], size=size)
     for region in merged.values():
         labels = [value for key, value in region.items() if key.endswith("labels") and value]
-        region["name"] = text_of(labels[0][0] if labels else None, "a region's label")
+        region["name"] = text_of(labels[0][0], "a region's label") if labels else ""
     return list(merged.values())
 
 
@@ -91,7 +96,8 @@ def _shapes(regions: list[Region], upright: Size) -> tuple[Size, list[Shape]]:
         *size, *upright
     ):
         size = upright  # Percentages fit a copy at any scale.
-    return size, [_shape(region, size) for region in regions if sorted(size) == sorted(upright)]
+    shapes = [_shape(region, size) for region in regions if sorted(size) == sorted(upright)]
+    return size, [shape if shape.name else shape._replace(kind="nameless") for shape in shapes]
 
 
 def _shape(region: Region, size: Size) -> Shape:
@@ -114,7 +120,7 @@ def _shape(region: Region, size: Size) -> Shape:
 
 def brush_pixels(code: list[int], size: Size) -> np.ndarray:
     """A brush is the RGBA picture as a stream of bits: a header, and then runs of one value or of several."""
-    data, place = bytes(code), 0
+    data, place = bytes(map(int, code)), 0
 
     def take(bits: int) -> int:
         nonlocal place

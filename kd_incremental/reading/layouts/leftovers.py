@@ -11,7 +11,7 @@ from kd_incremental.reading.layouts.tree import Tree, stem_of, words_of
 from kd_incremental.reading.looks import look_like_masks
 from kd_incremental.reading.text import ends_of
 
-NOT_CLASSES = re.compile(r"instance|object|visuali[sz]|overlay|preview")
+NOT_CLASSES = re.compile(r"instance|segmentation.?object|visuali[sz]|overlay|preview|(?<![a-z])edges?(?![a-z])")
 _UNREAD = {
     (
         ".npy",
@@ -25,7 +25,7 @@ _UNREAD = {
         ".dcm",
     ): "arrays and volumes are not read; save PNG files",
     (".zip", ".tar", ".tgz", ".rar", ".7z"): "archives inside the data are not unpacked; unpack them",
-    (".heic", ".avif", ".jp2", ".pgm", ".ppm", ".exr"): "that kind of picture is not read; save PNG or JPEG files",
+    (".heic", ".avif", ".jp2", ".exr"): "that kind of picture is not read; save PNG or JPEG files",
     (".mp4", ".avi", ".mov"): "videos are not read; save their frames",
 }
 
@@ -70,7 +70,11 @@ def _nearest(tree: Tree) -> str:
     for suffixes, why in _UNREAD.items():
         if files := tree.files(*suffixes):
             return f"As for {files[0].name}: {why}."
+    if any(b"region_shape_attributes" in ends_of(file) for file in tree.files(".csv")[:5]):
+        return "Nearest is via, but this is its CSV export. Export the annotations as JSON."
     if files := tree.files(".json", ".xml"):
+        if not files[0].stat().st_size:
+            return f"{files[0].name} is empty, as after a failed export."
         return (
             f"Nearest are the tools' own formats, but {files[0].name} has none of the keys of COCO, labelme, CVAT, "
             "Label Studio, VIA or Supervisely. Export it as one of those."
@@ -82,6 +86,8 @@ def _nearest(tree: Tree) -> str:
         )
     if tree.files(".txt", ".csv"):
         return "Nearest is yolo, but no text file is named after a photo and holds rows of a class and its points."
+    if flat := [path for path in tree.files(*IMAGE_SUFFIXES)[:20] if look_like_masks([path])]:
+        return f"{flat[0].name} looks like a mask, but its name pairs it with no photo. Name it as PHOTO_mask.png."
     return "There are photos and no labels." if tree.files(*IMAGE_SUFFIXES) else "There is no photo."
 
 

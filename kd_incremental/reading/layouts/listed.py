@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,8 @@ class Listed(NamedTuple):
     """The names that its image may have, the likeliest first."""
     shapes: Callable[[Size], tuple[Size, Sequence[Shape]]]
     has_outlines: bool
+    split: str | None = None
+    """If the file itself says so."""
 
 
 @contextlib.contextmanager
@@ -38,7 +41,7 @@ def text_of(value: object, what: str = "a class's name") -> str:
     """A name from JSON, where it may be a number, or by mistake anything."""
     if type(value) not in (str, int) or not str(value).strip():
         raise ValueError(f"{what} is {'empty' if value in (None, '') else 'not text'}")
-    return tidy(str(value))
+    return re.sub(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f]", "", tidy(str(value)))
 
 
 def only_image(found: Sequence[Path], written: str) -> Path:
@@ -73,5 +76,5 @@ def contents_of(tree: Tree, config: DataConfig, names: Sequence[str], entries: S
         sample = Outlined(
             "/".join(tree.parts(found[0].with_suffix(""))), [entry.file, *found], image, entry.shapes, boxes
         )
-        contents.add(tree.split_of(entry.file) or tree.split_of(found[0].parent), [sample])
+        contents.add(entry.split or tree.split_of(entry.file) or tree.split_of(found[0].parent), [sample])
     return contents

@@ -24,8 +24,8 @@ def fits(tree: Tree) -> bool:
 
 
 def _suffixes(folder: Path) -> tuple[str, ...]:
-    """A GIF among files of other kinds is a stray."""
-    others = tuple(suffix for suffix in _KINDS[folder.name] if suffix != ".gif")
+    """A GIF or PPM among files of other kinds is a stray."""
+    others = tuple(suffix for suffix in _KINDS[folder.name] if suffix not in (".gif", ".ppm", ".pgm"))
     return others if any(path.suffix.lower() in others for path in entries(folder)) else _KINDS[folder.name]
 
 

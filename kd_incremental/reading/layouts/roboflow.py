@@ -16,7 +16,8 @@ from kd_incremental.reading.samples import Pair
 
 TITLE = "masks beside their images, as Roboflow writes them"
 _MASK_NAME = re.compile(
-    r"[_.-](masks?|labels?|gt|seg|segmentation)([ _-]?\(?\d{1,2}\)?)?$|^(mask|label|gt|seg)[_.-]", re.IGNORECASE
+    r"[_.-](masks?|labels?|gt|seg|segmentation|anno(?:tation)?s?)([ _-]?\(?\d{1,2}\)?)?$|^(mask|label|gt|seg)[_.-]",
+    re.IGNORECASE,
 )
 
 

@@ -18,7 +18,7 @@ def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:
     if not photos or not masks:
         return []
     pairs = pair_files(photos, masks, (folder, folder), prefix)
-    return pairs if 2 * count_whole(pairs) > len(masks) and look_like_masks(masks) else []
+    return pairs if 2 * count_whole(pairs) > len(photos) and look_like_masks(masks) else []
 
 
 def fits(tree: Tree) -> bool:

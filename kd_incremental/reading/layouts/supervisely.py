@@ -15,7 +15,7 @@ from kd_incremental.reading.images import MAX_PIXELS, Embedded, opened
 from kd_incremental.reading.layouts.contents import Contents
 from kd_incremental.reading.layouts.listed import Listed, contents_of, expecting, text_of
 from kd_incremental.reading.layouts.tree import Tree
-from kd_incremental.reading.outlines import Shape, Size, patch_shape, points_of, polygon_shape
+from kd_incremental.reading.outlines import Shape, Size, patch_shape, points_of, shape_without_area
 from kd_incremental.reading.text import mentions, read_object
 
 TITLE = "Supervisely's JSON"
@@ -72,7 +72,7 @@ def _shapes(file: Path, upright: Size) -> tuple[Size, list[Shape]]:
                 Shape(name, functools.partial(_drawn, form, rings, size), "box" if form == "rectangle" else "outline")
             )
         else:
-            shapes.append(polygon_shape(name, [], size))
+            shapes.append(shape_without_area(name, form, size))
     return size, shapes
 
 

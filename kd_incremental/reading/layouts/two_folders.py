@@ -11,7 +11,7 @@ from kd_incremental.reading.layouts.class_folders import classes_named_by
 from kd_incremental.reading.layouts.contents import Contents, class_table
 from kd_incremental.reading.layouts.leftovers import NOT_CLASSES
 from kd_incremental.reading.layouts.pairing import count_whole, labelled, pair_files
-from kd_incremental.reading.layouts.tree import Tree, shared_start, without_split, words_of
+from kd_incremental.reading.layouts.tree import Tree, shared_start, stem_of, without_split, words_of
 from kd_incremental.reading.looks import look_like_depth, look_like_masks, show_field_of_view
 from kd_incremental.reading.samples import Pair
 
@@ -20,6 +20,7 @@ _MASKS = re.compile(
     r"mask|label|annot|ground.?truth|trimap|manual|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])"
 )
 _IMAGES = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])")
+_FORMATS = re.compile(r"(?i)(?<![a-z])(png|tiff?|jpe?g|bmp)(?![a-z])")
 _NOT_PHOTOS = re.compile(r"depth|dispar|normals|(?<![a-z])(dsm|disp|flow)(?![a-z])")
 
 
@@ -52,6 +53,9 @@ def _named_folders(tree: Tree, given: str) -> list[Path]:
     wanted = key(PureWindowsPath(inside).parts)
     found = [folder for folder in tree.image_folders if wanted in key(tree.parts(folder))]
     exact = [folder for folder in tree.image_folders if given.casefold() in map(str.casefold, tree.parts(folder))]
+    exact = [folder for folder in exact if folder.name.casefold() == given.casefold()] or exact
+    found = [folder for folder in found if folder.parent not in found]
+    found = found or [folder for folder in tree.image_folders if folder.name.casefold().endswith(given.casefold())]
     # A name that is given in full settles the splits that have it.
     settled = {*map(tree.split_of, exact)}
     return exact + [folder for folder in found if tree.split_of(folder) not in settled]
@@ -85,10 +89,12 @@ def read(tree: Tree, config: DataConfig) -> Contents:
     contents = read_folders(tree, config, images, [folder for folder in masks if folder not in views])
     if views:
         contents.warnings.append(f"Skipping {few(views)}: each marks the same area, like a camera's field of view.")
+    if not config.mask_folder and (dropped := [folder for folder in usual if folder not in masks]):
+        contents.notes.append(f"Not using {few(dropped)}: by their names they hold instances, edges or previews.")
     if not usual and not config.mask_folder:
         contents.notes.append(f"No folder is named like masks, but {few(masks)} look like them.")
     if config.mask_folder:
-        contents.expected = {path for folder in usual for path in tree.images_in(folder)}
+        contents.expected |= {path for folder in usual for path in tree.images_in(folder)}
     return contents
 
 
@@ -113,7 +119,13 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
     partners: dict[Path, list[Path]] = {}
     for folder in masks:
         partners.setdefault(_partner(tree, folder, images), []).append(folder)
-    contents = Contents(class_table(tree, config))
+    contents, kept, repeats = Contents(class_table(tree, config)), dict[object, Path](), []
+    for folder in list(partners):  # Some data sets come in two file formats.
+        key = _FORMATS.sub("", "/".join(tree.parts(folder))), *sorted(map(stem_of, tree.images_in(folder)))
+        if kept.setdefault(key, folder) != folder:
+            contents.warnings.append(f"Skipping {folder}: it repeats {kept[key]} in another format.")
+            repeats.append(folder)
+            contents.expected |= {path for each in partners.pop(folder) for path in tree.images_in(each)}
     splits = [tree.split_of(folder) or tree.split_of(partners[folder][0]) for folder in partners]
     for (folder, own), split in zip(partners.items(), splits, strict=True):
         if len(own) > 1:
@@ -126,13 +138,17 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
             contents.warnings.append(f"The images in {folder} look like masks or depth maps, and are taken as photos.")
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
         contents.add(split, labelled(_layered([_pairs(tree, folder, each, prefix) for each in own]), contents.warnings))
-    if unused := [folder for folder in images if folder not in partners]:
+    if unused := [folder for folder in images if folder not in partners and folder not in repeats]:
         contents.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
     return contents
 
 
 def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair]:
-    return pair_files(tree.images_in(images), tree.images_in(masks), (images, masks), prefix)
+    pairs = pair_files(tree.images_in(images), tree.images_in(masks), (images, masks), prefix)
+    if len(photos := tree.images_in(images)) == 1 and images.parent == masks.parent and not count_whole(pairs):
+        # A folder for each photo, with a mask for each of its objects.
+        return [Pair(prefix + stem_of(photos[0]), photos, tree.images_in(masks), (images, masks))]
+    return pairs
 
 
 def _layered(by_folder: list[list[Pair]]) -> list[Pair]:

@@ -48,6 +48,7 @@ def how_to_name(table: ClassTable) -> str:
     else:
         file, lines = "classes.csv", ["value,name", *(f"{item.id},{item.name}" for item in table.classes)]
     advice = f"To name them, write these lines with your own names into a {file}, and pass it as --class_list:"
+    advice = advice if table.colored else f"Values that number the objects of one class may share a name. {advice}"
     return advice + listing(lines, 256)
 
 

@@ -1,5 +1,6 @@
 """VGG Image Annotator 1 and 2: an export of the regions, or a whole project, as JSON."""
 
+import collections
 import functools
 import math
 from pathlib import Path
@@ -12,7 +13,15 @@ from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.reading.layouts.contents import Contents
 from kd_incremental.reading.layouts.listed import Listed, contents_of, expecting, text_of
 from kd_incremental.reading.layouts.tree import Tree
-from kd_incremental.reading.outlines import Shape, Size, box_shape, oval_points, points_of, polygon_shape
+from kd_incremental.reading.outlines import (
+    Shape,
+    Size,
+    box_shape,
+    oval_points,
+    points_of,
+    polygon_shape,
+    shape_without_area,
+)
 from kd_incremental.reading.text import mentions, read_any_json
 
 TITLE = "VGG Image Annotator's JSON"
@@ -39,7 +48,11 @@ def read(tree: Tree, config: DataConfig) -> Contents:
                 images.append(
                     (file, text_of(image["filename"], "an image's name"), drawn, [s["name"] for s, _ in drawn])
                 )
-    key = _class_attribute({key for *_, drawn, _ in images for _, values in drawn for key in values}, config, tree.root)
+    attributes = [values for *_, drawn, _ in images for _, values in drawn]
+    counts = collections.Counter(key for values in attributes for key in values)
+    # A remark on a few regions is no class.
+    keys = {k for k in counts if config.class_attribute or k in _USUAL_ATTRIBUTES or 2 * counts[k] > len(attributes)}
+    key = _class_attribute(keys, config, tree.root)
     names, entries = set[str](), []
     for file, written, drawn, forms in images:
         named = [(shape, values.get(key) if key else _WITHOUT_ATTRIBUTES) for shape, values in drawn]
@@ -77,7 +90,7 @@ def _shapes(regions: list[tuple[dict[str, Any], str | None]], size: Size) -> tup
 
 
 def _shape(name: str, shape: dict[str, Any], size: Size) -> Shape:
-    form = shape["name"].lower()
+    form = text_of(shape["name"], "a shape's kind").lower().strip()
     if form in ("polygon", "polyline"):
         points = np.stack([np.asarray(shape[f"all_points_{axis}"], float) for axis in "xy"], axis=1)
     elif form in ("circle", "ellipse"):
@@ -89,5 +102,5 @@ def _shape(name: str, shape: dict[str, Any], size: Size) -> Shape:
         left, top, width, height = (float(shape[key]) for key in ("x", "y", "width", "height"))
         return box_shape(name, left, top, width, height, size)
     else:
-        return polygon_shape(name, [], size)
+        return shape_without_area(name, form, size)
     return polygon_shape(name, [points_of(points, size)], size)
