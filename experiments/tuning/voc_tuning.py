@@ -10,7 +10,7 @@ from kd_incremental.experiment.tables import summary
 
 RATE = 2.5e-4
 METHODS = [
-    *(FINE_TUNING.trial(rate) for rate in (3e-6, 1e-5, 5e-5)),
+    *(FINE_TUNING.trial(rate) for rate in (1e-5, 5e-5)),
     *(CLS_T.trial(RATE, weight, 2) for weight in (4.0, 16.0)),
     *(EF_CLS_T.trial(RATE, *values) for values in ((4.0, 2), (16.0, 2), (16.0, 4))),
     *(DEC.trial(RATE, weight) for weight in (30.0, 150.0)),

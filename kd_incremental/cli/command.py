@@ -89,7 +89,9 @@ def _help(doc: str, values: flags.FlagValues) -> str:
             lines.append(f"\n{title}:")
             for name in shown:
                 text, start = " ".join(values[name].help.split()), f"  --{name} ".ljust(25)
-                lines.append(textwrap.fill(text, 110, initial_indent=start, subsequent_indent=" " * 25))
+                lines.append(
+                    textwrap.fill(text, 110, initial_indent=start, subsequent_indent=" " * 25, break_long_words=False)
+                )
     return "\n".join(lines)
 
 

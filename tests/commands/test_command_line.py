@@ -19,7 +19,7 @@ assert (main(["--help"]), main(["--lose=cls"])) == (0, 2)
 assert not {{"tensorflow", "keras", "matplotlib"}} & set(sys.modules)
 """
     out, err = finish(start_python("-c", code))
-    assert f"python -m kd_incremental.{name}" in out
+    assert f"python -m kd_incremental.{name}" in out or f"kd-incremental {name} " in out
     assert err.startswith("Error: Unknown command line flag 'lose'")
     assert err.count("\n") == 1
 

@@ -97,9 +97,9 @@ def test_predict_replaces_only_its_own_files(tmp_path, capsys):
     truth, flags = (data / "val/masks/1_0.png").read_bytes(), [f"--model={BASE}", f"--images={data}/val/images"]
     assert "not an earlier prediction" in refusal(predict, [*flags, f"--output_dir={data}/val/masks"], capsys)
     assert (data / "val/masks/1_0.png").read_bytes() == truth
-    (data / "val/images/more").mkdir()
+    (data / "val/images/notes.txt").touch()
     assert [predict.main([*flags, f"--output_dir={data}/out"]) for _ in range(2)] == [0, 0]
-    assert "skipping more/" in capsys.readouterr().err
+    assert "skipping notes.txt" in capsys.readouterr().err
 
 
 def test_evaluate_needs_no_training_images_and_says_what_it_leaves_out(tmp_path, capsys):

@@ -61,8 +61,16 @@ def hub(tmp_path, monkeypatch):
         )
         monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
         monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
-        state.go_offline = lambda: monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+        # Before 1.0 the client reads that setting when it makes a session, which it keeps.
+        forget_session = getattr(huggingface_hub.utils, "reset_sessions", lambda: None)
+
+        def go_offline():
+            monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+            forget_session()
+
+        state.go_offline = go_offline
         yield state
+        forget_session()
         http.shutdown()
 
 
