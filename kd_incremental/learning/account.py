@@ -29,7 +29,9 @@ class Account:
     scored_images: int
     iou: Scores
     """In percent, on the held-out images, for each class that they show."""
-    warnings: list[str]
+    suffered: list[str]
+    """A line for each old class that did."""
+    questions: list[str]
 
     def __str__(self) -> str:
         lines = [self.labels, f"New classes: {', '.join(self.new_classes) or 'none'}."]
@@ -40,7 +42,7 @@ class Account:
             lines.append(f"IoU on {self.scored_images} held-out images: {each}; mean {mean(self.iou.values()):.1f}.")
         else:
             lines.append("There were too few new images to hold some out, so there is no score.")
-        return "\n".join([*lines, *(self.warnings or ["No old class seems to have suffered."])])
+        return "\n".join([*lines, *(self.suffered or ["No old class seems to have suffered."]), *self.questions])
 
 
 def suffering(before: State, after: State, scores_before: Scores, scores: Scores) -> list[str]:

@@ -43,7 +43,7 @@ def teach(
             why = "Its images are all marked as val or test." if (uses == SCORE).all() else "No object is labelled."
             raise InputError(f"{data.title} has nothing to learn from. {why}")
         every.unlabelled = unlabelled = _unlabelled(names, len(state.classes), shown, labelled)
-        every.table[unlabelled] = VOID if background_of(names) is None else background_of(names)
+        every.table[unlabelled] = VOID if (background := background_of(names)) is None else background
         sums = rounds.begin_round(state.sums, names, every.take(np.flatnonzero(uses != SCORE)))
 
         model = with_head(network, classes)
@@ -70,10 +70,9 @@ def teach(
     line = f"learned {data.title}: {new_images} new images, {returned} returned"
     after = state.changed(classes, done[1].sums, constants, line + (f"; new: {', '.join(new)}" if new else ""))
     renames = rounds.likely_renames(done[0].taken_for + done[1].taken_for, names, unlabelled)
-    warnings = suffering(state, after, *scores) if state.classes else []
-    warnings += rename_questions(renames, folder.path)
+    notes = suffering(state, after, *scores) if state.classes else [], rename_questions(renames, folder.path)
     labels = rounds.what_is_labelled(names, unlabelled, bool(objects(shown)))
-    return after, Account(labels, new, new_images, returned, relabelled, len(held_out), scores[1], warnings)
+    return after, Account(labels, new, new_images, returned, relabelled, len(held_out), scores[1], *notes)
 
 
 def confusion_of(model: Network, pairs: Iterable[Pair], count: int | None, classes: int) -> np.ndarray:
