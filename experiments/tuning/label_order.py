@@ -25,8 +25,7 @@ SEEDS, FIRST, POOL, MORE = (0, 1, 2), 60, 300, 60
 
 
 def compare(run: RunFolder) -> None:
-    from kd_incremental.inference.predictor import Predictor
-    from kd_incremental.learning.teaching import confusion_of
+    from kd_incremental.inference.predictor import Predictor, confusion_of
 
     model, train, held_out = open_run(run)
     names, scores = model.class_names, dict[str, list[float]]()
@@ -44,10 +43,10 @@ def compare(run: RunFolder) -> None:
         first, pool, _ = np.split(np.random.default_rng(seed).permutation(len(train)), [FIRST, FIRST + POOL])
         start = learned(Sums.empty(model.linear_width), first)
         predict = Predictor(model)
-        doubts = np.array([predict.with_uncertainty(train[number][0])[1] for number in pool])
+        doubts = np.array([predict.prediction(train[number][0]).uncertainty for number in pool])
         for order, chosen in (("random", pool), ("least certain first", pool[np.argsort(-doubts)])):
             learned(start, chosen[:MORE])
-            confusion = confusion_of(model, held_out, len(held_out), len(names))
+            confusion = confusion_of(Predictor(model), held_out, len(held_out), len(names))
             scores.setdefault(order, []).append(summarize(confusion, names, 1)["miou"])
     for order, each in scores.items():
         print(

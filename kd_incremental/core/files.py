@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from kd_incremental.core.errors import InputError
 
 PARTIAL = ".partial-"
@@ -27,6 +29,14 @@ def atomic(path: Path) -> Iterator[Path]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def locked(path: Path, if_taken: str) -> contextlib.AbstractContextManager[object]:
+    """Takes a lock now, or raises InputError. The system frees it however the process ends."""
+    try:
+        return filelock.FileLock(path).acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(if_taken) from None
 
 
 def sync_folder(path: Path) -> None:

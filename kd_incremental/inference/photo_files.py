@@ -14,7 +14,7 @@ from kd_incremental.core.errors import InputError, few, listing
 from kd_incremental.core.files import atomic, write_text
 from kd_incremental.core.parallel import in_order
 from kd_incremental.core.tiles import IMAGES_AT_ONCE
-from kd_incremental.inference.predictor import Predictor
+from kd_incremental.inference.predictor import Prediction, Predictor
 from kd_incremental.inference.segmenter import Segmenter
 from kd_incremental.reading.images import IMAGE_SUFFIXES, LOST_BANDS, entries, read_image
 from kd_incremental.writing.masks import holds_predictions
@@ -58,7 +58,7 @@ def predict_files(
     writer.start({UNCERTAINTY, *_distinct_names(writer, photos)})
     predictor, problems, rows = Predictor(model, len(classes)), [], []
 
-    def predict(name: PurePosixPath) -> tuple[Photo, np.ndarray, float] | InputError:
+    def predict(name: PurePosixPath) -> tuple[Photo, Prediction] | InputError:
         try:
             pixels, orientation, _, lost_bands = read_image(photos[name])
         except InputError as error:
@@ -66,7 +66,8 @@ def predict_files(
         if lost_bands:
             log.warning("%s has %s.", photos[name], LOST_BANDS)
         usual = orientation == 1 and name.suffix.lower() in _USUAL_SUFFIXES
-        return Photo(name, pixels, photos[name] if usual else None), *predictor.with_uncertainty(pixels)
+        photo, found = Photo(name, pixels, photos[name] if usual else None), predictor.prediction(pixels)
+        return photo, found if probabilities else found._replace(logits=None)  # They are large, and results queue up.
 
     try:
         with Bar("Predicting", len(photos), "photos") as bar:
@@ -74,7 +75,7 @@ def predict_files(
                 try:
                     if isinstance(result, InputError):
                         raise result
-                    photo, channels, uncertainty = result
+                    photo, (channels, uncertainty, logits) = result
                     written = writer.add(photo, channels)
                 except InputError as error:
                     problems.append(str(error))
@@ -82,7 +83,7 @@ def predict_files(
                 if probabilities:
                     with atomic(output_dir / "probabilities" / photo.name.with_suffix(".npy")) as scratch:
                         order = np.argsort([item.id for item in classes])
-                        np.save(scratch, predictor.probabilities(photo.pixels, order).astype(np.float16))
+                        np.save(scratch, predictor.probabilities(photo.pixels, order, logits).astype(np.float16))
                 shown = [classes[channel].name for channel in writer.objects if (channels == channel).any()]
                 rows.append((uncertainty, str(photo.name), "; ".join(shown)))
                 yield written

@@ -1,15 +1,27 @@
 """From an image of any size to a channel for each pixel, in bounded memory."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.core.tiles import one_large_image_at_a_time, tiles_of, working_shape
+from kd_incremental.core.bars import Bar
+from kd_incremental.core.metrics import count_confusion
+from kd_incremental.core.parallel import in_order
+from kd_incremental.core.tiles import IMAGES_AT_ONCE, one_large_image_at_a_time, tiles_of, working_shape
+from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.inference.segmenter import Segmenter
 
 _MOST_LOGITS = 16_000_000  # Up to this many are enlarged at once, which is faster.
+
+
+class Prediction(NamedTuple):
+    channels: np.ndarray
+    uncertainty: float
+    """How unsure the model is of the image, from 0 to 1."""
+    logits: np.ndarray | None
+    """The `working_logits`, unless the image went through in tiles that were never joined."""
 
 
 class Predictor:
@@ -24,40 +36,41 @@ class Predictor:
         return self._logits(image)[..., : self._channels]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        return self._segment(image, lambda logits: None)
+        return self._segment(image, lambda logits: None)[0]
 
-    def with_uncertainty(self, image: np.ndarray) -> tuple[np.ndarray, float]:
-        """Also how unsure the model is of the image, from 0 to 1."""
+    def prediction(self, image: np.ndarray) -> Prediction:
         samples: list[np.ndarray] = []
 
         def keep(logits: np.ndarray) -> None:
             step = max(max(logits.shape[:2]) // 64, 1)
             samples.append(logits[::step, ::step].reshape(-1, logits.shape[-1]).copy())
 
-        return self._segment(image, keep), uncertainty(np.concatenate(samples))
+        channels, logits = self._segment(image, keep)
+        return Prediction(channels, uncertainty(np.concatenate(samples)), logits)
 
-    def _segment(self, image: np.ndarray, watch: Callable[[np.ndarray], None]) -> np.ndarray:
+    def _segment(self, image: np.ndarray, watch: Callable[[np.ndarray], None]) -> tuple[np.ndarray, np.ndarray | None]:
         result = np.zeros(image.shape[:2], np.int32)
         with one_large_image_at_a_time(result.shape):
             if working_shape(image.shape, self._working_size) == result.shape and not self._tiles_itself:
-                for seen, kept in tiles_of(result.shape):
+                for seen, kept in (tiles := tiles_of(result.shape)):
                     watch(logits := self.logits(image[seen])[kept])
                     result[seen][kept] = logits.argmax(axis=-1)
-                return result
+                return result, logits if len(tiles) == 1 else None
             watch(logits := self.working_logits(image))
             if result.size * logits.shape[-1] <= _MOST_LOGITS:
-                return tf.image.resize(logits, result.shape).numpy().argmax(axis=-1).astype(np.int32)
+                return tf.image.resize(logits, result.shape).numpy().argmax(axis=-1).astype(np.int32), logits
             best = np.full(result.shape, -np.inf, np.float32)
             for channel in range(logits.shape[-1]):  # One at a time: all of them at a photo's size take gigabytes.
                 enlarged = tf.image.resize(logits[..., channel, None], result.shape).numpy()[..., 0]
                 result[enlarged > best] = channel
                 np.maximum(best, enlarged, out=best)
-        return result
+        return result, logits
 
-    def probabilities(self, image: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """float32 [height, width, channels], with the channels in `order`."""
+    def probabilities(self, image: np.ndarray, order: np.ndarray, logits: np.ndarray | None = None) -> np.ndarray:
+        """float32 [height, width, channels], with the channels in `order`. A prediction's `logits` save a pass."""
         with one_large_image_at_a_time(image.shape):
-            values = tf.image.resize(self.working_logits(image)[..., order], image.shape[:2]).numpy()
+            logits = self.working_logits(image) if logits is None else logits
+            values = tf.image.resize(logits[..., order], image.shape[:2]).numpy()
         values -= values.max(axis=-1, keepdims=True)
         np.exp(values, out=values)
         values /= values.sum(axis=-1, keepdims=True)
@@ -74,6 +87,15 @@ class Predictor:
         for (seen, kept), part in parts:
             logits[seen][kept] = part[kept]
         return logits
+
+
+def confusion_of(
+    predict: Predictor, pairs: Iterable[tuple[np.ndarray, np.ndarray]], count: int | None, classes: int
+) -> np.ndarray:
+    """The confusion matrix over pairs of an image and its labels. `count` is for the progress bar."""
+    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), classes), pairs, IMAGES_AT_ONCE)
+    with Bar("Scoring", count, "images") as bar, tensor_float_32(False):
+        return sum(bar.over(each), np.zeros((classes, classes + 1), np.int64))
 
 
 def uncertainty(logits: np.ndarray) -> float:

@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID, is_background, names_of
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.metrics import count_confusion, summarize
+from kd_incremental.core.metrics import summarize
 from kd_incremental.core.model_spec import ModelSpec
-from kd_incremental.core.parallel import in_order
 from kd_incremental.core.scenario import Step, evaluation_rule, label_table
-from kd_incremental.core.tiles import IMAGES_AT_ONCE
 from kd_incremental.devices.cluster import Cluster
-from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.feeding.dataset import Dataset, Split
 from kd_incremental.feeding.pipeline import whole_images
-from kd_incremental.inference.predictor import Predictor
+from kd_incremental.inference.predictor import Predictor, confusion_of
 from kd_incremental.inference.segmenter import Segmenter
 
 log = logging.getLogger(__name__)
@@ -67,9 +63,8 @@ def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[n
 def evaluate(model: Segmenter, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
     """What `metrics.json` holds. Each worker scores its share of the images."""
     spec, classes = model.spec, len(model.spec.classes)
-    step, predict = step_of(spec, data), Predictor(model)
+    step = step_of(spec, data)
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
-    confusion = np.zeros((classes, classes + 1), np.int64)
     table = label_table(images.class_names, step)
     if data.config.eval_later == "background" and is_background(step.seen[0]):
         table[np.flatnonzero(np.isin(images.class_names, step.future))] = 0
@@ -78,10 +73,7 @@ def evaluate(model: Segmenter, data: Dataset, images: Split, cluster: Cluster | 
     pairs = whole_images(share, table).as_numpy_iterator()
     if data.config.eval_crop:
         pairs = (_central_square(image, labels, data.config.eval_crop) for image, labels in pairs)
-    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), classes), pairs, IMAGES_AT_ONCE)
-    with Bar("Scoring", len(share), "images") as bar, tensor_float_32(False):
-        for counts in bar.over(each):
-            confusion += counts
+    confusion = confusion_of(Predictor(model), pairs, len(share), classes)
     if cluster:
         confusion = cluster.total(confusion)
     # The benchmarks keep the original's rule, which scores 0 for a class that is predicted but never true.

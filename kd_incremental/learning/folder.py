@@ -6,11 +6,9 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
-
 from kd_incremental.core.arrays import read_arrays, write_arrays
 from kd_incremental.core.errors import InputError, few
-from kd_incremental.core.files import PARTIAL, read_json, stamp, sync_folder, write_json
+from kd_incremental.core.files import PARTIAL, locked, read_json, stamp, sync_folder, write_json
 from kd_incremental.core.model_spec import FORMAT, LEARNER_FILE, check_format
 from kd_incremental.learning.state import State
 
@@ -58,15 +56,11 @@ class ModelFolder:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Makes this process the only writer. The system frees the lock however the process ends."""
+        """Makes this process the only writer."""
         self.check_free()
         created = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(self.path / _LOCK).acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(f"Another process is changing {self.path}. Wait for it, and try again.") from None
-        with lock:
+        with locked(self.path / _LOCK, f"Another process is changing {self.path}. Wait for it, and try again."):
             try:
                 self._tidy()
                 yield

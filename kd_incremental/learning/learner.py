@@ -114,9 +114,10 @@ class Learner:
         self, data: str | Path | Iterable[tuple[Any, Any]] | None, classes: Sequence[str] | None = None, **reading: Any
     ) -> dict[str, Any]:
         """Scores in percent, such as `miou` and `iou`, on an export's validation split, or else on all its images."""
-        network = self._network()
+        network, predictor = self._predicting()
         names, source = network.class_names, open_labelled(data, classes, self.classes, reading, learning=False)
-        from kd_incremental.learning.teaching import confusion_of, label_table
+        from kd_incremental.inference.predictor import confusion_of
+        from kd_incremental.learning.teaching import label_table
 
         if unknown := [name for name in names_of(source.classes) if name not in names]:
             if objects(unknown) == objects(names_of(source.classes)):
@@ -130,7 +131,7 @@ class Learner:
                 count += 1
                 yield image, table[labels]
 
-        confusion = confusion_of(network, pairs(), None if source.has_val else source.count, len(names))
+        confusion = confusion_of(predictor, pairs(), None if source.has_val else source.count, len(names))
         if not confusion.any():
             raise InputError(f"{source.title} has no labelled pixel to score.")
         absent = [name for name, pixels in zip(names, confusion.sum(axis=1), strict=True) if not pixels]

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,14 +10,13 @@ from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID, Class, background_of, extend, lookup, names_of, objects
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.feature_cache import FeatureCache
-from kd_incremental.core.metrics import count_confusion, summarize
-from kd_incremental.core.parallel import in_order
-from kd_incremental.core.tiles import IMAGES_AT_ONCE, shrunk
-from kd_incremental.inference.predictor import Predictor
+from kd_incremental.core.metrics import summarize
+from kd_incremental.core.tiles import shrunk
+from kd_incremental.inference.predictor import Predictor, confusion_of
 from kd_incremental.learning.account import Account, Scores, rename_questions, suffering
 from kd_incremental.learning.folder import ModelFolder
 from kd_incremental.learning.networks import with_head
-from kd_incremental.learning.sources import BOTH, LEARN, SCORE, Labelled, Pair
+from kd_incremental.learning.sources import BOTH, LEARN, SCORE, Labelled
 from kd_incremental.learning.state import State
 from kd_incremental.models.network import Network
 from kd_incremental.ridge import rounds
@@ -75,13 +74,6 @@ def teach(
     return after, Account(labels, new, new_images, returned, relabelled, len(held_out), scores[1], *notes)
 
 
-def confusion_of(model: Network, pairs: Iterable[Pair], count: int | None, classes: int) -> np.ndarray:
-    predict, confusion = Predictor(model, model.num_classes), np.zeros((classes, classes + 1), np.int64)
-    each = in_order(lambda pair: count_confusion(pair[1], predict(pair[0]), classes), pairs, IMAGES_AT_ONCE)
-    with Bar("Scoring", count, "images") as bar:
-        return sum(bar.over(each), confusion)
-
-
 def label_table(theirs: Sequence[Class], ours: Sequence[str]) -> np.ndarray:
     """From the data's labels to the model's channels. A class that the model lacks is void."""
     channels = [ours.index(item.name) if item.name in ours else VOID for item in theirs]
@@ -128,7 +120,7 @@ def _unlabelled(names: Sequence[str], old: int, shown: set[str], labelled: Seque
 
 def _score(model: Network, images: SpooledImages, names: Sequence[str], unlabelled: list[int]) -> Scores:
     """IoU at the working size. On the background, a class that the round does not label is no mistake."""
-    confusion = confusion_of(model, images, len(images), len(names))
+    confusion = confusion_of(Predictor(model, model.num_classes), images, len(images), len(names))
     if (background := background_of(names)) is not None:
         confusion[background, background] += confusion[background, unlabelled].sum()
         confusion[background, unlabelled] = 0

@@ -9,10 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.files import file_digest, short_digest, stamp, write_json
+from kd_incremental.core.files import file_digest, locked, short_digest, stamp, write_json
 from kd_incremental.reading.data_config import DataConfig
 
 log = logging.getLogger(__name__)
@@ -68,12 +66,9 @@ class CacheFolder:
         return sum(path.lstat().st_size for path in self.path.rglob("*") if not path.is_dir())
 
     def remove(self) -> None:
-        try:
-            with filelock.FileLock(self.path / "lock", timeout=0):
-                self._seal.unlink(missing_ok=True)
-                shutil.rmtree(self.path)
-        except filelock.Timeout:
-            raise InputError(f"Another process is preparing {self.path}. Wait for it.") from None
+        with locked(self.path / "lock", f"Another process is preparing {self.path}. Wait for it."):
+            self._seal.unlink(missing_ok=True)
+            shutil.rmtree(self.path)
 
 
 def remembered(config: DataConfig, kind: str, files: Sequence[Path], compute: Callable[[], Any]) -> Any:

@@ -10,11 +10,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 import kd_incremental
 from kd_incremental.core.errors import InputError, listing
-from kd_incremental.core.files import PARTIAL, read_json, write_json
+from kd_incremental.core.files import PARTIAL, locked, read_json, write_json
 from kd_incremental.core.model_spec import FORMAT, MODEL_FILE, check_format, read_spec
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config
@@ -73,11 +71,7 @@ class RunFolder:
                 f"{self.path} holds steps but no config.json, so it cannot resume. Choose another --output_dir."
             )
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(self.path / _LOCK).acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(f"Another process is using {self.path}. Wait for it, or change --output_dir.") from None
-        with lock:
+        with locked(self.path / _LOCK, f"Another process is using {self.path}. Wait for it, or change --output_dir."):
             for leftover in [*self.path.glob(f"{PARTIAL}*"), *self.path.glob(f"step_*/{PARTIAL}*")]:
                 shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
             yield

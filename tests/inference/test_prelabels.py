@@ -11,6 +11,7 @@ from pycocotools.coco import COCO
 
 from kd_incremental import predict
 from kd_incremental.core.classes import names_of, numbered
+from kd_incremental.inference.predictor import Predictor
 from kd_incremental.learning.sources import BOTH, LEARN, open_labelled
 from kd_incremental.models.keras_file import save_model
 from kd_incremental.writing import FORMATS, coco, cvat, labelme, yolo
@@ -74,3 +75,15 @@ def test_predict_mirrors_folders_and_goes_on_past_a_damaged_photo(tmp_path, caps
     else:
         assert len(list(open_labelled(out, None, (), {}, learning=True).read([LEARN, BOTH]))) == 3
         assert "corrected labels" in refusal(predict, flags, capsys)
+
+
+def test_probabilities_cost_no_second_pass(tmp_path, monkeypatch):
+    model, logits, passes = tiny_model(NAMES), Predictor.logits, []
+    expected = Predictor(model).probabilities(PICTURE, np.arange(3)).astype(np.float16)
+    save_model(model, tmp_path / "model.keras")
+    put(tmp_path / "photos/1.png", PICTURE)
+    monkeypatch.setattr(Predictor, "logits", lambda self, image: passes.append(image) or logits(self, image))
+    flags = [f"--model={tmp_path}", f"--images={tmp_path}/photos", f"--output_dir={tmp_path}/out", "--probabilities"]
+    assert predict.main(flags) == 0
+    assert len(passes) == 1
+    np.testing.assert_array_equal(np.load(tmp_path / "out/probabilities/1.npy"), expected)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 
+from kd_incremental.models.tracing import traced
 from kd_incremental.ridge.protocols import Cells
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _TRACED: dict[tuple[object, ...], Any] = {}
 
 def logits_function(model: DeepLab) -> Callable[[np.ndarray], np.ndarray]:
     encode = _folded_encoder(model)
-    logits = _traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
+    logits = traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
     return lambda image: np.asarray(memoryview(logits(tf.constant(image[None]))))
 
 
@@ -27,7 +28,7 @@ def cell_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray
     """The cells sit where `model.aligned()` would have them. The teacher's decoder reads the same features."""
     if model.spec.upsampling == "original":
         model = model.aligned()
-    encode = _traced(_folded_encoder(model), _IMAGE)
+    encode = traced(_folded_encoder(model), _IMAGE)
 
     def teachers_logits(encoded: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
         assert teacher is not None
@@ -36,7 +37,7 @@ def cell_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray
         return teacher.decode({"block5": encoded}, padded)["logits"][0, : size[0], : size[1], : teacher.num_classes]
 
     signature = tf.TensorSpec([1, None, None, model.encoder.channels]), tf.TensorSpec([2], tf.int32)
-    teach: Any = teacher and _traced(teachers_logits, *signature)
+    teach: Any = teacher and traced(teachers_logits, *signature)
 
     def read(image: np.ndarray) -> Cells:
         encoded, classes = encode(tf.constant(image[None])), model.num_classes
@@ -67,9 +68,5 @@ def _folded_encoder(model: DeepLab) -> Callable[[tf.Tensor], tf.Tensor]:
 
     kind = (model.spec.encoding, model.encoder.compute_dtype)
     if kind not in _TRACED:
-        _TRACED[kind] = _traced(encode, _IMAGE, *(tf.TensorSpec(weight.shape, weight.dtype) for weight in weights))
+        _TRACED[kind] = traced(encode, _IMAGE, *(tf.TensorSpec(weight.shape, weight.dtype) for weight in weights))
     return lambda image: _TRACED[kind](image, *weights)
-
-
-def _traced(function: Callable[..., tf.Tensor], *signature: tf.TensorSpec) -> Any:
-    return tf.function(function, autograph=False).get_concrete_function(*signature)

@@ -4,7 +4,7 @@ The variables have the names and shapes of `facebook/dinov2-small`, so a dense k
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ClassVar
 
 import keras
@@ -14,6 +14,7 @@ import tensorflow as tf
 from kd_incremental.core.model_spec import BLOCKS
 from kd_incremental.models.encoders.encoder import Encoder, WeightsFormat
 from kd_incremental.models.styles import Style
+from kd_incremental.models.tracing import traced
 
 PATCH = 14
 _HEAD_WIDTH = 64
@@ -97,8 +98,8 @@ class DinoV2Small(Encoder):
         few, and one compiled block serves all twelve.
         """
         weights, width = [_folded(part, tf.float32) for part in self.stages[1:-1]], self.channels
-        embed = _traced(lambda image: self._embed(self.normalised(image)), [1, None, None, 3])
-        tap = _traced(self._tap, [1, None, width])
+        embed = traced(lambda image: self._embed(self.normalised(image)), tf.TensorSpec([1, None, None, 3]))
+        tap = traced(self._tap, tf.TensorSpec([1, None, width]))
 
         def encode(image: tf.Tensor) -> tf.Tensor:
             tokens, grid = embed(image)
@@ -190,8 +191,4 @@ def _bicubic(outputs: tf.Tensor, inputs: int) -> tf.Tensor:
 def _compiled_block(width: int) -> Callable[..., tf.Tensor]:
     sizes = ((width, 3 * width), (width, width), (width, 4 * width), (4 * width, width))
     shapes = [[1, None, width], [None], *(shape for size in sizes for shape in (size, size[1:]))]
-    return _traced(transformer_block, *shapes, xla=True)
-
-
-def _traced(function: Callable[..., object], *shapes: Sequence[int | None], xla: bool = False) -> Callable:
-    return tf.function(function, autograph=False, jit_compile=xla).get_concrete_function(*map(tf.TensorSpec, shapes))
+    return traced(transformer_block, *map(tf.TensorSpec, shapes), xla=True)

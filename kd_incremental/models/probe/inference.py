@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.models.probe.smoothing import FINER, smoothed
+from kd_incremental.models.tracing import traced
 from kd_incremental.models.upsampling import Upsampling
 from kd_incremental.ridge.protocols import Cells
 
@@ -43,7 +44,7 @@ def logits_function(model: LinearProbe) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def cell_reader(model: LinearProbe, teacher: Network | None) -> Callable[[np.ndarray], Cells]:
-    encode, linear_inputs = _encoder(model), _traced(model.head.linear_inputs, _GRID)
+    encode, linear_inputs = _encoder(model), traced(model.head.linear_inputs, _GRID)
     teach = functools.cache(lambda: _decoder(teacher))
     upsampling = Upsampling("half_pixel", model.encoder.stride)
 
@@ -79,14 +80,10 @@ def _encoder(model: LinearProbe) -> Callable[[tf.Tensor], tf.Tensor]:
 
 
 def _decoder(model: Any) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-    head, smooth = _traced(model.head, _GRID), _smoothing()
+    head, smooth = traced(model.head, _GRID), _smoothing()
     return lambda tokens, image: smooth(head(tokens), image)
 
 
 @functools.cache
 def _smoothing() -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-    return _traced(smoothed, _GRID, _IMAGE)
-
-
-def _traced(function: Callable[..., tf.Tensor], *signature: tf.TensorSpec) -> Any:
-    return tf.function(function, autograph=False).get_concrete_function(*signature)
+    return traced(smoothed, _GRID, _IMAGE)
