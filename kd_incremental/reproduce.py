@@ -62,6 +62,8 @@ def _length(job: Job) -> str:
 def _estimate(jobs: Sequence[Job]) -> str:
     if any(job.config.epochs for job in jobs):
         return "Their length depends on the images; each run estimates its own."
+    if jobs and not any(sum(job.updates) for job in jobs):
+        return "They take no updates. Their time goes into passes over the images, each of which shows its own pace."
     seconds = sum(estimate.cpu_seconds(job.config, sum(job.updates), len(job.updates)) for job in jobs)
     paper_sized = all(estimate.is_paper_sized(job.config) for job in jobs)
     return estimate.describe(seconds, sum(sum(job.updates) for job in jobs), paper_sized) if jobs else ""

@@ -6,6 +6,7 @@ RUN is the folder of a run with --holdout. All of the data's classes are counted
 each setting is then solved and scored. README.md beside it has the scores.
 """
 
+import dataclasses
 import io
 import sys
 from pathlib import Path
@@ -21,6 +22,7 @@ from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.ridge import rounds, solving
 from kd_incremental.ridge.spooled import SpooledImages
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 Pair = tuple[np.ndarray, np.ndarray]
 POWERS = ((0, 0), (0.125, 0), (0.25, 0), (0.1, 0.5), (0.15, 0.5), (0, 0.5), (0, 0.75), (0, 1))
+PRESENCE_POWERS = (1, 2, 4, 8)
 EVERY = 11  # Every eleventh pixel is scored.
 
 
@@ -48,7 +51,7 @@ def likeliest_factor(logits: np.ndarray, labels: np.ndarray) -> float:
     return scipy.optimize.minimize_scalar(loss, bounds=(0.3, 3), options={"xatol": 0.005}).x
 
 
-def open_run(run: RunFolder) -> tuple["Network", list[Pair], list[Pair]]:
+def open_run(run: RunFolder, held_out_only: bool = True) -> tuple["Network", list[Pair], list[Pair]]:
     """Step 0's model with room for every class, and the training and held-out images with all their labels."""
     from kd_incremental.feeding.dataset import open_dataset
     from kd_incremental.feeding.pipeline import whole_images
@@ -56,7 +59,7 @@ def open_run(run: RunFolder) -> tuple["Network", list[Pair], list[Pair]]:
     from kd_incremental.training.plan import with_few_images
 
     config, settings = DataConfig(**run.data_settings()), run.read_config()["settings"]
-    if not config.holdout:
+    if held_out_only and not config.holdout:
         sys.exit(f"{run.path} was not trained with --holdout.")
     data, base = open_dataset(config), load_model(run.step(0))
     if settings["images_per_class"]:
@@ -80,23 +83,26 @@ def sums_of(model: "Network", train: list[Pair], run: RunFolder) -> Sums:
     return rounds.count(model, images, None)
 
 
-def search(run: RunFolder) -> None:
+def logits_of(model: "Network", pairs: list[Pair]) -> np.ndarray:
     import tensorflow as tf
 
     from kd_incremental.inference.predictor import Predictor
 
+    predict = Predictor(model)
+    each = (tf.image.resize(predict.working_logits(image), mask.shape).numpy()[mask != VOID] for image, mask in pairs)
+    return np.concatenate([values[::EVERY].copy() for values in each])
+
+
+def search(run: RunFolder) -> None:
     model, train, pairs = open_run(run)
     names, chosen, sums = model.class_names, model.ridge_constants, sums_of(model, train, run)
     labels = np.concatenate([mask[mask != VOID][::EVERY] for _, mask in pairs])
     print("penalty", "background", *(f"{frequency}/{score}" for frequency, score in POWERS), sep="\t")
+    spec, model.spec = model.spec, dataclasses.replace(model.spec, presence_power=0)  # So that scores are linear in W.
     for penalty in (chosen.penalty / 3, chosen.penalty, chosen.penalty * 10 / 3):
         plain = solving.least_squares(sums, penalty)
         model.set_linear(plain)
-        predict = Predictor(model)
-        each = (
-            tf.image.resize(predict.working_logits(image), mask.shape).numpy()[mask != VOID] for image, mask in pairs
-        )
-        scores = np.concatenate([values[::EVERY].copy() for values in each])
+        scores = logits_of(model, pairs)
         # Balancing and scaling multiply each class's scores by a factor, which the bias row shows.
         for background in (1.0, 1.15, 1.3) if "background" in names else (1.0,):
             tried = (chosen._replace(frequency_power=f, score_power=s, background_factor=background) for f, s in POWERS)
@@ -105,8 +111,13 @@ def search(run: RunFolder) -> None:
             print(
                 f"{penalty:.3g}", background, *(f"{summarize(c, names, 1)['miou']:.1f}" for c in confusions), sep="\t"
             )
-        if penalty == chosen.penalty:
-            logits, some = scores[::7] * solving.as_logits(plain, sums, names, chosen)[-1] / plain[-1], labels[::7]
+    model.set_linear(solving.as_logits(solving.least_squares(sums, chosen.penalty), sums, names, chosen))
+    for power in PRESENCE_POWERS if spec.decoder == "linear" else ():
+        model.spec = dataclasses.replace(spec, presence_power=power)
+        confusion = count_confusion(labels, logits_of(model, pairs).argmax(axis=1), len(names))
+        print(f"Presence power {power}: {summarize(confusion, names, 1)['miou']:.1f}")
+    model.spec = dataclasses.replace(spec, presence_power=ENCODERS[spec.backbone].presence_power)
+    logits, some = logits_of(model, pairs)[::7], labels[::7]
     errors = [calibration_error(logits * factor, some) for factor in (1 / chosen.true_logit, 1)]
     print("Calibration error: {:.1f} unscaled, {:.1f} scaled".format(*errors))
     print(

@@ -116,6 +116,10 @@ _MODEL: _Flags = {
     "pretrained": (_PATH, "The encoder's starting weights: a file, hf://OWNER/NAME[@REVISION], imagenet, or none."),
     "decoder": (_CHOICE, "DeepLab-v2's (default) or DeepLab-v3's; linear is DINOv2's."),
     "batch_norm": (_CHOICE, "Keep the stored statistics (v2's default), or normalise by the batch (v3's)."),
+    "least_size": (
+        _INT,
+        "For DINOv2: enlarge smaller images to this longer side, which helps thin things. Default: 322.",
+    ),
     "upsampling": (_CHOICE, "v2: original (default) stretches the logits, as the authors do; aligned fits any size."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
 }

@@ -47,6 +47,11 @@ class ModelSpec:
     """From the classifier to a class. Under any other rule the background's logit is 0, whatever channel 0 says."""
     batch_statistics: bool = False
     """Whether the encoder's norms were trained on batches, and have not been adapted to being fixed since."""
+    # Format 3 added these, for the linear probe.
+    least_size: int | None = None
+    """Smaller images are enlarged to this longer side. None leaves it to the network."""
+    presence_power: float = 0.0
+    """That of `models.probe.refining.with_presence`."""
 
     @property
     def encoding(self) -> tuple[object, ...]:

@@ -12,6 +12,8 @@ WHOLE_PIXELS = 3_000_000
 TILE = 1280
 # Context on each side of a tile. With TILE it is a multiple of every stride, so tiles share one grid.
 MARGIN = 224
+WHOLE_SIDE = 896
+"""DINOv2 takes a square of this side in one piece. Attention costs the square of the area."""
 # Two small images at a time keep the cores busier than one, whose operations are too short to share out.
 IMAGES_AT_ONCE = 2
 _SMALL_PIXELS = 500_000

@@ -31,7 +31,7 @@ def fresh(working_size: int, pretrained: str | None) -> tuple[Network, State]:
         "step_sizes": (1,),
     }
     spec = ModelSpec(backbone=_BACKBONE, style=weights.style, decoder="linear", upsampling="half_pixel", **geometry)  # type: ignore[arg-type]
-    network = build_network(dataclasses.replace(spec, working_size=working_size))
+    network = build_network(dataclasses.replace(spec, working_size=working_size, presence_power=entry.presence_power))
     weights.load_into(network.encoder)
     return network, State((), Sums.empty(network.linear_width), np.zeros((network.linear_width, 0)))
 

@@ -8,6 +8,7 @@ from typing import Any
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import parse_scenario
+from kd_incremental.core.tiles import WHOLE_SIDE
 from kd_incremental.methods import ALGORITHMS, SETTINGS
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.datasets import DATASETS
@@ -42,6 +43,8 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
             f"Use --preset={ENCODERS[given['backbone']].preset}."
         )
     values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
+    if values.get("least_size") and values.get("working_size") and "working_size" not in given:
+        values["working_size"] = max(values["working_size"], values["least_size"])
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
     for name in losses:
@@ -97,6 +100,7 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
         "decoder": spec.decoder,
         "aspp_rates": spec.aspp_rates,
         "working_size": given.get("working_size", spec.working_size),
+        "least_size": given.get("least_size", spec.least_size),
         "upsampling": given.get("upsampling", spec.upsampling),
         "pretrained": "none",
     }
@@ -128,7 +132,7 @@ def _check(config: Config) -> None:
         parse_scenario(config.scenario)
     least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
     least |= {"steps_per_class": int(config.takes_updates), "working_size": 17, "epochs": 1, "incremental_epochs": 1}
-    least |= {"base_steps_per_class": 0, "images_per_class": 1}
+    least |= {"base_steps_per_class": 0, "images_per_class": 1, "least_size": 17}
     for name, bound in least.items():
         if getattr(config, name) is not None and getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
@@ -137,6 +141,10 @@ def _check(config: Config) -> None:
         raise InputError(f"--backbone={config.backbone} takes --decoder={fitting}, not {config.decoder}.")
     if config.decoder == "linear" and config.batch_norm == "train":
         raise InputError(f"--backbone={config.backbone} has no batch norm. Leave --batch_norm out.")
+    if config.least_size and config.decoder != "linear":
+        raise InputError(f"--least_size is for --preset=dino; --backbone={config.backbone} never enlarges an image.")
+    if config.least_size and config.least_size > min(config.working_size or WHOLE_SIDE, WHOLE_SIDE):
+        raise InputError(f"--least_size={config.least_size} must be at most {WHOLE_SIDE}, and at most --working_size.")
     if config.base_steps_per_class == 0 and (config.head, config.upsampling) != ("grow", "aligned") and not config.base:
         raise InputError(
             "--base_steps_per_class=0 fits step 0 by least squares, which needs --head=grow and --upsampling=aligned."

@@ -67,6 +67,7 @@ class Config(DataConfig):
     decoder: str = "v2"
     batch_norm: str = "fixed"
     upsampling: str = "original"
+    least_size: int | None = None
     head: str = "full"
     pretrained: str
     base: str | None = None

@@ -32,6 +32,8 @@ def make_student(
         rule=config.algorithms[0].rule if config.algorithms else "softmax",
         protocol=config.protocol,
         working_size=config.working_size,
+        least_size=config.least_size,
+        presence_power=ENCODERS[config.backbone].presence_power,
         batch_statistics=config.batch_norm == "train",
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],
         step_sizes=(len(step.new),),

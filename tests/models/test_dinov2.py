@@ -18,8 +18,9 @@ from kd_incremental.inference.predictor import Predictor
 from kd_incremental.learning import networks
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from kd_incremental.models.probe import model as probe
-from kd_incremental.models.probe.smoothing import smoothed
+from kd_incremental.models.probe.refining import smoothed, with_presence
 from kd_incremental.ridge.solving import solve
+from kd_incremental.settings.completion import make_config
 from tests.helpers import ROOT, discs, metrics_of, refusal, relative_error, sums_of, write_discs, write_voc
 from tests.models import record_dinov2 as recorded
 
@@ -64,6 +65,13 @@ def test_smoothing_moves_a_boundary_onto_the_photos_edge_and_keeps_a_constant():
     scores = smoothed(tf.stack([left, 1 - left, 0 * left - 7], -1), image).numpy()[0]
     assert np.sum(scores[8, :, 0] > scores[8, :, 1]) == 49 / 3.5
     np.testing.assert_allclose(scores[..., 2], -7, rtol=1e-5)
+
+
+def test_a_doubtful_patch_stays_only_if_its_photo_shows_the_class_clearly_elsewhere():
+    alone, backed = [[0.99, 0.01], [0.4, 0.6], [0.99, 0.01]], [[0.99, 0.01], [0.4, 0.6], [0.05, 0.95]]
+    logits = with_presence(tf.math.log([[alone], [backed]]), 2).numpy()[:, 0]
+    assert logits.argmax(axis=-1).tolist() == [[0, 0, 0], [0, 1, 1]]
+    np.testing.assert_allclose(np.exp(logits[0, 1]), [0.4 * 0.99**2, 0.6 * 0.6**2], rtol=1e-5)
 
 
 @given(st.integers(1, 300), st.integers(1, 300), st.integers(20, 90))
@@ -117,6 +125,17 @@ def test_ridge_takes_no_gradient_step_and_encodes_each_photo_once(flags, tmp_pat
     assert json.loads(capsys.readouterr().out) == last
 
 
+def test_a_least_size_enlarges_small_photos_and_stays_with_the_model(flags, tmp_path):
+    first = [*flags[:-1], "--loss=ridge", "--scenario=2-1", "--least_size=168", f"--output_dir={tmp_path}"]
+    assert train.main(first) == 0
+    model = kd.load_model(tmp_path / "step_1")
+    assert model.fitted(np.zeros((1, 30, 60, 3))).shape == (1, 84, 168, 3)
+    assert model.fitted(np.zeros((1, 140, 280, 3))).shape == (1, 140, 280, 3)
+    assert metrics_of(tmp_path / "step_1")["miou"] > 70
+    assert make_config(base=tmp_path / "step_0").least_size == 168
+    assert make_config(preset="dino", least_size=672).working_size == 672  # Or photos would be shrunk first.
+
+
 @pytest.mark.parametrize(
     ("loss", "freeze", "precision"), [("cls_t", "encoder", "float32"), ("mib,enc", "first_two", "mixed_bfloat16")]
 )
@@ -137,6 +156,7 @@ def test_gradient_methods_train_what_is_not_frozen(flags, tmp_path, loss, freeze
         ("--loss=dec", "no meaning on --decoder=linear"),
         ("--loss=plop", "takes --decoder=linear"),
         ("--pretrained=imagenet", "no ImageNet weights"),
+        ("--least_size=200", "at most --working_size"),
         ("--backbone=resnet50", "does not fit --preset=dino"),
     ],
 )
@@ -153,3 +173,5 @@ def test_the_later_tables_get_the_row_only_when_it_is_asked_for(tmp_path, capsys
 
     assert methods("--preset=dino") == methods("--methods=dino", "--crop_size=99") == ["base", "dino"]
     assert {*methods("--preset=small_later")} == {"base", "mib", "plop", "dkd", "star"}
+    assert reproduce.main([f"{ROOT}/experiments/extra/camvid.py", "--dry_run"]) == 0
+    assert "Estimated" not in capsys.readouterr().err  # An estimate from updates would be seconds, for minutes of work.

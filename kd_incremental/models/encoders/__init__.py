@@ -27,6 +27,8 @@ class EncoderEntry(NamedTuple):
     """Its default weights, where they are not ImageNet's."""
     ridge: Constants = Constants()
     """What ridge solves with on its features."""
+    presence_power: float = 0.0
+    """What a new model on it predicts with: see `ModelSpec`."""
 
     def load_class(self) -> Any:
         module, name = self.network.split(".")
@@ -48,5 +50,6 @@ ENCODERS = {
         ("linear",),
         DINOV2_SMALL,
         Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5),
+        presence_power=2.0,
     ),
 }

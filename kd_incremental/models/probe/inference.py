@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 
-from kd_incremental.models.probe.smoothing import FINER, smoothed
+from kd_incremental.models.probe.refining import FINER, smoothed, with_presence
 from kd_incremental.models.tracing import traced
 from kd_incremental.models.upsampling import Upsampling
 from kd_incremental.ridge.protocols import Cells
@@ -80,7 +80,8 @@ def _encoder(model: LinearProbe) -> Callable[[tf.Tensor], tf.Tensor]:
 
 
 def _decoder(model: Any) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-    head, smooth = traced(model.head, _GRID), _smoothing()
+    head = traced(lambda tokens: with_presence(model.head(tokens), model.spec.presence_power), _GRID)
+    smooth = _smoothing()
     return lambda tokens, image: smooth(head(tokens), image)
 
 

@@ -8,24 +8,25 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.model_spec import BLOCKS, ModelSpec
-from kd_incremental.core.tiles import Tile, equal_tiles
+from kd_incremental.core.tiles import WHOLE_SIDE, Tile, equal_tiles
+from kd_incremental.models.encoders.dinov2 import PATCH
 from kd_incremental.models.encoders.encoder import Encoder
 from kd_incremental.models.feature_model import Features
 from kd_incremental.models.network import Network
 from kd_incremental.models.probe import inference
 from kd_incremental.models.probe.head import LinearHead
-from kd_incremental.models.probe.smoothing import smoothed
+from kd_incremental.models.probe.refining import smoothed, with_presence
 from kd_incremental.ridge.protocols import Cells
 
 LEAST_SIDE = 322
-"""A smaller image is enlarged to this longer side, or to the working size if that is less. It has too few patches."""
-# In cells. Attention costs the square of their number, so larger images are cut into tiles.
-WHOLE, TILE, OVERLAP = 64 * 64, 40, 10
+"""A smaller image has too few patches. By default it is enlarged to this, or to the working size if that is less."""
+WHOLE, TILE, OVERLAP = (WHOLE_SIDE // PATCH) ** 2, 40, 10
+"""In cells. A larger image is cut into tiles."""
 
 
 @keras.saving.register_keras_serializable("kd_incremental")
 class LinearProbe(Network):
-    """Its `features` are what training sees. Calling it also enlarges a small image and smooths the logits."""
+    """Its `features` are what training sees. Calling it also enlarges a small image and refines the logits."""
 
     tiles_itself = True
     feature_names = (*BLOCKS, "encoder", "logits")
@@ -55,11 +56,12 @@ class LinearProbe(Network):
 
     def traced_logits(self, images: tf.Tensor) -> tf.Tensor:
         images = self.fitted(images)
-        return smoothed(self._cell_logits(self.encoder(images)), images)
+        return smoothed(with_presence(self._cell_logits(self.encoder(images)), self.spec.presence_power), images)
 
     def fitted(self, images: tf.Tensor, least: int | None = None) -> tf.Tensor:
         """The images as floats, with each side resized to the nearest whole number of patches."""
-        least = min(LEAST_SIDE, self.spec.working_size or LEAST_SIDE) if least is None else least
+        if least is None:
+            least = self.spec.least_size or min(LEAST_SIDE, self.spec.working_size or LEAST_SIDE)
         size, patch = tf.cast(tf.shape(images)[1:3], tf.int64), self.encoder.stride
         side = tf.reduce_max(size)
         cells = tf.maximum((2 * size * tf.maximum(side, least) + side * patch) // (2 * side * patch), 1)

@@ -1,4 +1,4 @@
-"""Smoothing coarse scores along a photo's edges: pixel-adaptive mask refinement (Araslanov and Roth, 2020)."""
+"""From the head's logits for each cell to those that are predicted with. Nothing here is learned."""
 
 import tensorflow as tf
 
@@ -9,8 +9,19 @@ _REACH = max(_DILATIONS)
 _OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
+def with_presence(logits: tf.Tensor, power: float) -> tf.Tensor:
+    """Lowers the classes that no cell of the photo is sure of, such as a patch of sheep on a cow.
+
+    Each class's probability is multiplied by its highest one in the photo, to this power.
+    """
+    return logits + power * tf.reduce_max(tf.nn.log_softmax(logits), [1, 2], keepdims=True)
+
+
 def smoothed(scores: tf.Tensor, images: tf.Tensor) -> tf.Tensor:
-    """In each round a point takes the mean of 24 neighbours, weighted by how near their colours are to its own."""
+    """Pixel-adaptive mask refinement (Araslanov and Roth, 2020), which moves boundaries onto the photo's edges.
+
+    In each round a point takes the mean of 24 neighbours, weighted by how near their colours are to its own.
+    """
     size = FINER * tf.shape(scores)[1:3]
     guide = tf.nn.avg_pool2d(tf.image.resize(images, 2 * size), 2, 2, "VALID")
     # Channels first: the products below then run along whole rows.
