@@ -133,6 +133,8 @@ def test_a_least_size_enlarges_small_photos_and_stays_with_the_model(flags, tmp_
     assert model.fitted(np.zeros((1, 140, 280, 3))).shape == (1, 140, 280, 3)
     assert metrics_of(tmp_path / "step_1")["miou"] > 70
     assert make_config(base=tmp_path / "step_0").least_size == 168
+    with pytest.raises(kd.InputError, match="--least_size=140 differs from 168"):  # The sums hold one scale.
+        make_config(base=tmp_path / "step_0", least_size=140)
     assert make_config(preset="dino", least_size=672).working_size == 672  # Or photos would be shrunk first.
 
 
