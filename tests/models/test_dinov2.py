@@ -71,7 +71,7 @@ def test_a_doubtful_patch_stays_only_if_its_photo_shows_the_class_clearly_elsewh
     alone, backed = [[0.99, 0.01], [0.4, 0.6], [0.99, 0.01]], [[0.99, 0.01], [0.4, 0.6], [0.05, 0.95]]
     logits = with_presence(tf.math.log([[alone], [backed]]), 2).numpy()[:, 0]
     assert logits.argmax(axis=-1).tolist() == [[0, 0, 0], [0, 1, 1]]
-    np.testing.assert_allclose(np.exp(logits[0, 1]), [0.4 * 0.99**2, 0.6 * 0.6**2], rtol=1e-5)
+    np.testing.assert_allclose(np.exp(1.5 * logits[0, 1]), [0.4 * 0.99**2, 0.6 * 0.6**2], rtol=1e-5)
 
 
 @given(st.integers(1, 300), st.integers(1, 300), st.integers(20, 90))

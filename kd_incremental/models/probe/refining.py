@@ -12,9 +12,10 @@ _OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for 
 def with_presence(logits: tf.Tensor, power: float) -> tf.Tensor:
     """Lowers the classes that no cell of the photo is sure of, such as a patch of sheep on a cow.
 
-    Each class's probability is multiplied by its highest one in the photo, to this power.
+    Each class's probability is multiplied by its highest one in the photo, to this power. That alone makes the model
+    too sure of itself, so a temperature follows. It changes no mask, and fits held-out pixels at the power 2.
     """
-    return logits + power * tf.reduce_max(tf.nn.log_softmax(logits), [1, 2], keepdims=True)
+    return (logits + power * tf.reduce_max(tf.nn.log_softmax(logits), [1, 2], keepdims=True)) / (1 + power / 4)
 
 
 def smoothed(scores: tf.Tensor, images: tf.Tensor) -> tf.Tensor:
