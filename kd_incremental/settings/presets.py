@@ -155,7 +155,12 @@ PRESETS["dino"] = Preset(
     | {"base_steps_per_class": 0, "steps_per_class": 100, "base_lr": 1e-4, "incremental_lr": 1e-4}
     | {**_OUTPUT_DISTILLATION, "checkpoint_every": 100},
     {},
-    {(loss, "encoder"): {"incremental_lr": 0.1} for loss in ("none", "cls", "cls_t", "mib")},
+    # The best of experiments/tuning/voc_dino_tuning.py. cls takes the rate of cls-T.
+    {
+        (loss, "encoder"): {"incremental_lr": rate}
+        for loss, rate in {"none": 0.03, "cls": 0.1, "cls_t": 0.1, "mib": 0.1}.items()
+    },
+    by_scenario={"15-1": {("mib", "encoder"): {"incremental_lr": 1.0}}},
 )
 
 # The recipes of the programs of MiB, PLOP, DKD and STAR. Other losses take MiB's.
