@@ -1,5 +1,6 @@
 """Named arrays in a file: replaced atomically, checked on reading, and never pickled."""
 
+import threading
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -12,6 +13,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 
 Arrays = dict[str, np.ndarray]
+LOADING = threading.RLock()
+"""Held around `np.load`. It parses headers with `ast`, which can raise SystemError if two threads do so at once."""
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -21,7 +24,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def read_arrays(path: Path, advice: str) -> Arrays:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        with LOADING, path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             return dict(stored)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error}). {advice}") from error

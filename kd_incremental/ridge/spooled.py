@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from kd_incremental.core.arrays import Arrays
+from kd_incremental.core.arrays import LOADING, Arrays
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
@@ -49,7 +49,9 @@ class SpooledImages:
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start, _ in self._entries:
             self._file.seek(start)
-            yield np.load(self._file), self.table[np.load(self._file)]
+            with LOADING:
+                image, labels = np.load(self._file), np.load(self._file)
+            yield image, self.table[labels]
 
     def shows(self, name: str) -> bool:
         return any(name in names for _, names in self._entries)
