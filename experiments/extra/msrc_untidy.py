@@ -2,7 +2,7 @@
 
     python experiments/extra/msrc_untidy.py [DATA_DIR]
 
-About five minutes on two CPU cores. docs/results.md has the scores.
+About ten minutes on one CPU core. docs/results.md has the scores.
 """
 
 import io
