@@ -15,7 +15,6 @@ from typing import Any
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.model_spec import find_model, is_taught, read_spec
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.reading.data_config import READING_FLAGS, DataConfig
@@ -62,7 +61,7 @@ def _score_step(file: Path, given: Given) -> tuple[dict[str, Any], list[str]]:
 
     data = open_dataset(config, spec.class_names, scoring_only=True)
     model = load_model(file)
-    model.feature_cache = FeatureCache(Path(features, model.frozen_digest())) if features else None
+    model.cache_features_in(features)
     metrics = evaluate(model, data, images_for(spec, data, config.eval_images))
     return metrics, data_notes(dataclasses.asdict(config), {"val": len(data.val)})
 

@@ -2,7 +2,7 @@
 
     python experiments/tuning/more_passes.py RUN [PASS ...]
 
-It scores step 0 of RUN on that run's own images: held-out ones if it had --holdout. A PASS is `mirror` or a longer
+RUN is as for search_ridge.py, and its step 0 is scored on the held-out images. A PASS is `mirror` or a longer
 side in pixels. Each line averages the logits of one more pass. README.md beside it has the scores.
 """
 
@@ -23,7 +23,7 @@ def compare(run: RunFolder, passes: list[str]) -> None:
 
     from kd_incremental.inference.predictor import Predictor
 
-    model, _, pairs = open_run(run, held_out_only=False)
+    model, _, pairs = open_run(run)
     names, spec = model.class_names, model.spec
     predictors = {}
     for name in passes:

@@ -12,7 +12,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.files import read_json
 from kd_incremental.core.metrics import mean
 from kd_incremental.devices.startup import start_tensorflow
@@ -33,8 +32,7 @@ def score(path: Path, step: int) -> tuple[dict[str, float | None], float]:
     run = RunFolder(path)
     model, config = load_model(run.step(step)), dataclasses.replace(DataConfig(**run.data_settings()), holdout=False)
     data = open_dataset(config, model.class_names, scoring_only=True)
-    if features := run.read_config()["settings"]["feature_dir"]:
-        model.feature_cache = FeatureCache(Path(features, model.frozen_digest()))
+    model.cache_features_in(run.read_config()["settings"]["feature_dir"])
     metrics = evaluate(model, data, images_for(model.spec, data, config.eval_images))
     return metrics["iou"], (run.metrics_file(step).stat().st_mtime - run.config_file.stat().st_mtime) / 60
 

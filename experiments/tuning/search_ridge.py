@@ -18,7 +18,6 @@ import scipy.special
 
 from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.classes import VOID, names_of
-from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.metrics import count_confusion, summarize
 from kd_incremental.core.scenario import Step, label_table
 from kd_incremental.devices.startup import start_tensorflow
@@ -51,7 +50,7 @@ def likeliest_factor(logits: np.ndarray, labels: np.ndarray) -> float:
     return scipy.optimize.minimize_scalar(loss, bounds=(0.3, 3), options={"xatol": 0.005}).x
 
 
-def open_run(run: RunFolder, held_out_only: bool = True) -> tuple["Network", list[Pair], list[Pair]]:
+def open_run(run: RunFolder) -> tuple["Network", list[Pair], list[Pair]]:
     """Step 0's model with room for every class, and the training and held-out images with all their labels."""
     from kd_incremental.feeding.dataset import open_dataset
     from kd_incremental.feeding.pipeline import whole_images
@@ -59,15 +58,14 @@ def open_run(run: RunFolder, held_out_only: bool = True) -> tuple["Network", lis
     from kd_incremental.training.plan import with_few_images
 
     config, settings = DataConfig(**run.data_settings()), run.read_config()["settings"]
-    if held_out_only and not config.holdout:
+    if not config.holdout:
         sys.exit(f"{run.path} was not trained with --holdout.")
     data, base = open_dataset(config), load_model(run.step(0))
     if settings["images_per_class"]:
         data = with_few_images(data, settings["images_per_class"], settings["seed"])
     new = [name for name in names_of(data.classes) if name not in base.class_names]
     model = (base.grow(new) if new else base).aligned()
-    if settings["feature_dir"]:
-        model.feature_cache = FeatureCache(Path(settings["feature_dir"], model.frozen_digest()))
+    model.cache_features_in(settings["feature_dir"])
     table = label_table(data.train.class_names, Step(0, (), model.spec.class_names))
     train, held_out = (list(whole_images(split, table).as_numpy_iterator()) for split in (data.train, data.val))
     return model, train, held_out

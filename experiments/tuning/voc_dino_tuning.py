@@ -5,10 +5,8 @@
 No test image is scored.
 """
 
-from kd_incremental.experiment.design import EF, EF_CLS_T, MIB, RIDGE, Method, Setup
+from kd_incremental.experiment.design import EF, EF_CLS_T, EF_MIB, RIDGE, Method, Setup
 from kd_incremental.experiment.tables import Table, summary
-
-EF_MIB = MIB.variant("ef_mib", "E_F + MiB", freeze="encoder")
 
 
 def trials(scenario: str, *methods: Method) -> Table:

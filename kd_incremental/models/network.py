@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import keras
@@ -146,6 +147,10 @@ class Network(FeatureModel):
         for weight in (weight for layer in self.before_head() for weight in layer.get_weights()):
             digest.update(weight.tobytes())
         return digest.hexdigest()[:16]
+
+    def cache_features_in(self, folder: str | Path | None) -> None:
+        """Networks may share the folder: each keeps its features under its own fingerprint. None keeps nothing."""
+        self.feature_cache = FeatureCache(Path(folder, self.frozen_digest())) if folder else None
 
     def get_config(self) -> dict[str, Any]:
         # One string, so that Keras has nothing in it to deserialise.

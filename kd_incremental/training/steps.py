@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.arrays import SavedState
-from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.core.files import short_digest, write_json
 from kd_incremental.devices.cluster import Cluster, connect
 from kd_incremental.devices.precision import precision, tensor_float_32
@@ -96,12 +95,10 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     return dict(zip(numbers, results, strict=True))
 
 
-def _feature_cache(active: ActiveStep, folder: str | Path | None) -> FeatureCache | None:
-    """None for an encoder that has just been trained, since no other step will have its features."""
+def _cache_features(active: ActiveStep, folder: str | Path | None) -> None:
+    """Not for an encoder that has just been trained, since no other step will have its features."""
     moved = active.updates and (active.teacher is None or active.config.freeze != "encoder")
-    if folder is None or moved or active.config.decoder != "linear":
-        return None
-    return FeatureCache(Path(folder, active.student.frozen_digest()))
+    active.student.cache_features_in(None if moved or active.config.decoder != "linear" else folder)
 
 
 def _is_plain(config: Config, cluster: Cluster) -> bool:
@@ -149,7 +146,7 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
                 active.student.set_weights(trained.get_weights())
             active.student.trainable = True
         states = {algorithm.name: algorithm.finish_step(active) for algorithm in active.config.algorithms}
-        active.student.feature_cache = _feature_cache(active, active.config.feature_dir)
+        _cache_features(active, active.config.feature_dir)
         states[STATE_NAME] = ridge_step.finish(active)
         if cluster.is_chief:
             for name, arrays in states.items():
@@ -157,7 +154,7 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
                     SavedState.write(folder.model_file(step.index), name, arrays)
             save_model(active.student, folder.model_file(step.index))
         if len(plan.steps) > 1 and not active.config.feature_dir:
-            active.student.feature_cache = _feature_cache(active, folder.features)
+            _cache_features(active, folder.features)
         # This waits for every worker, so none looks for the next teacher before the chief has written it.
         metrics = evaluate(active.student, plan.data, active.planned.val, cluster)
         if cluster.is_chief:
