@@ -2,7 +2,7 @@
 
     python experiments/extra/msrc_untidy.py [DATA_DIR]
 
-About ten minutes on one CPU core. docs/results.md has the scores.
+About twelve minutes on one busy CPU core. docs/results.md has the scores.
 """
 
 import io
