@@ -23,12 +23,13 @@ from pathlib import Path
 
 import numpy as np
 
-RELEASES = {name: Path(__file__).parents[1] / f"fixtures/release_{name}" for name in ("868c70d", "ea0e45e")}
+RELEASES = {name: Path(__file__).parents[1] / f"fixtures/release_{name}" for name in ("868c70d", "ea0e45e", "b91b68b")}
 RECORDED = RELEASES["868c70d"]
 COMMANDS = ("train", "splits", "evaluate", "predict", "reproduce", "report", "convert", "export", "benchmark")
 MODULES = ("kd_incremental.experiment.design", "kd_incremental.experiment.tables")
 LOSSES = ("none", "cls", "cls_t", "enc", "dec", "spkd", "spkd_avg", "mib")
 SAMPLE = slice(None, None, 37)
+NARROW = 16  # The width of the encoder of a stored DINOv2 model, which keeps its file small.
 # Runs on `write_folder`'s data, in a folder named data.
 QUICK = ["--dataset=folder", "--data_dir=data", "--preset=tiny", "--crop_size=25", "--batch_size=4"]
 QUICK += ["--steps_per_class=4", "--incremental_lr=5e-3"]
@@ -92,6 +93,25 @@ def ridge_rounds():
     fitted = kd.fit_ridge("ridge/step_0", [(PALETTE[labels], labels)], ["owl"], output_dir="fitted")
     models = {"command": kd.load_model("next/step_1"), "fit_ridge": fitted}
     return {name: model.aspp.kernel.numpy().ravel()[SAMPLE] for name, model in models.items()}
+
+
+def learned_rounds():
+    """The rounds behind the stored `learn` model of b91b68b, each as pairs and class names.
+
+    The second adds a class. The third brings two photos back as JPEG, with their cars labelled as bikes.
+    """
+    from PIL import Image
+
+    from tests.helpers import discs
+
+    def as_jpeg(image):
+        file = io.BytesIO()
+        Image.fromarray(image).save(file, "JPEG", quality=95, subsampling=0)
+        return np.array(Image.open(file))
+
+    names, first = ("background", "car", "bike"), discs(0, 6, car=1, bike=2)
+    corrected = [(as_jpeg(image), np.where(mask == 1, 2, mask)) for image, mask in first[:2]]
+    return [(first, names), (discs(1, 4, truck=1, car=0), ("background", "truck")), ([*corrected, first[2]], names)]
 
 
 def _signatures(*methods):
@@ -196,6 +216,40 @@ def _record_ea0e45e(folder):
     shutil.rmtree("ridge/tensorboard")
     Path("ridge/config.json").write_text(Path("ridge/config.json").read_text().replace(f"{Path.cwd()}/", ""))
     shutil.make_archive(str(folder / "ridge"), "xztar", ".", "ridge")
+
+
+def _record_b91b68b(folder):
+    import pytest
+
+    import kd_incremental as kd
+    from kd_incremental import __main__
+    from kd_incremental.devices.startup import start_tensorflow
+    from kd_incremental.settings.completion import make_config
+    from kd_incremental.settings.config import CHOICES
+    from tests.helpers import discs, write_small_dino
+
+    start_tensorflow()
+    methods = ["Distiller.fit", "Distiller.evaluate", "Loss.own_cross_entropy"]
+    methods += [f"Learner.{name}" for name, value in vars(kd.Learner).items() if callable(value) and name[0] != "_"]
+    on_deeplab = [preset for preset in CHOICES["preset"] if preset != "dino"]
+    losses = [loss for loss in (*LOSSES, "plop", "dkd", "star", "ridge") if loss != "dec"]
+    more = [{"preset": "cpu", "loss": ("dec",), "freeze": freeze} for freeze in ("none", "encoder")]
+    more += [
+        {"dataset": "voc", "preset": "dino", "loss": (loss,), "freeze": "encoder", "scenario": scenario}
+        for loss in ("none", "cls", "cls_t", "enc", "spkd_avg", "mib", "ridge")
+        for scenario in ("19-1", "15-1")
+    ]
+    more += [{"dataset": "camvid", "preset": "dino", "loss": ("ridge",), "least_size": 672}]
+    configs = _configs(make_config, on_deeplab, losses, more)
+    _write_offered(folder, __main__.COMMANDS, *_signatures(*methods), configs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        model = kd.Learner("learned", pretrained=write_small_dino(Path(), patch, NARROW), working_size=140)
+        accounts = [dataclasses.asdict(model.learn(*round)) for round in learned_rounds()]
+        ((photo, _),) = discs(9, 1, car=1, bike=2, truck=3)
+        np.savez_compressed(folder / "predicted.npz", probabilities=model.probabilities(photo)[::2, ::2])
+    (folder / "accounts.json").write_text(json.dumps(accounts) + "\n")
+    shutil.make_archive(str(folder / "learned"), "xztar", ".", "learned")
 
 
 if __name__ == "__main__":
