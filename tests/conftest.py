@@ -1,9 +1,10 @@
 import functools
+import hashlib
 import ipaddress
 import os
 import socket
 import threading
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -70,4 +71,51 @@ def server(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=folder)) as http:
         threading.Thread(target=http.serve_forever, daemon=True).start()
         yield SimpleNamespace(url=f"http://127.0.0.1:{http.server_port}", folder=folder, requests=requests)
+        http.shutdown()
+
+
+@pytest.fixture
+def hub(tmp_path_factory, monkeypatch):
+    """A Hugging Face Hub on loopback. `files` are by repository, commit and name. `main` is the newest commit."""
+    import huggingface_hub
+
+    state = SimpleNamespace(main="a" * 40, asked=set(), files={})
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            repository, _, rest = self.path[1:].partition("/resolve/")
+            revision, _, name = rest.partition("/")
+            commit = state.main if revision == "main" else revision
+            body = state.files.get((repository, commit, name), b"")
+            state.asked.add(name)
+            self.send_response(200 if body else 404)
+            headers = {"X-Repo-Commit": commit, "ETag": hashlib.sha256(body).hexdigest(), "Content-Length": len(body)}
+            for key, value in (headers | ({} if body else {"X-Error-Code": "EntryNotFound"})).items():
+                self.send_header(key, str(value))
+            self.end_headers()
+            self.wfile.write(body if self.command == "GET" else b"")
+
+        do_HEAD = do_GET
+
+        def log_message(self, *args):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as http:
+        threading.Thread(target=http.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{http.server_port}"
+        download = functools.partial(
+            huggingface_hub.hf_hub_download, endpoint=url, cache_dir=tmp_path_factory.mktemp("hub"), token=False
+        )
+        monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        # Before 1.0 the client reads that setting when it makes a session, which it keeps.
+        forget_session = getattr(huggingface_hub.utils, "reset_sessions", lambda: None)
+
+        def go_offline():
+            monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+            forget_session()
+
+        state.go_offline = go_offline
+        yield state
+        forget_session()
         http.shutdown()

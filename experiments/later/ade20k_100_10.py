@@ -6,8 +6,9 @@
 Published mIoU: 29.24 with MiB, 34.91 with STAR.
 """
 
-from kd_incremental.experiment.design import DKD, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
+from kd_incremental.experiment.design import DKD, EF_CLS_T, FINE_TUNING, JOINT, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
 from kd_incremental.experiment.tables import final_scores
 
 SETUP = Setup("ade20k", "100-10", protocol="overlapped", defaults={"preset": "later"})
-TABLES = [final_scores("ade20k_100_10", SETUP, (MIB, PLOP, DKD, STAR, RIDGE_ON_DINO))]
+METHODS = (FINE_TUNING, EF_CLS_T, MIB, PLOP, DKD, STAR, RIDGE_ON_DINO, JOINT)
+TABLES = [final_scores("ade20k_100_10", SETUP, METHODS)]

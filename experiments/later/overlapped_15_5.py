@@ -6,8 +6,9 @@
 Published mIoU: 70.08 with MiB, 74.86 with STAR.
 """
 
-from kd_incremental.experiment.design import DKD, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
+from kd_incremental.experiment.design import DKD, EF_CLS_T, FINE_TUNING, JOINT, MIB, PLOP, RIDGE_ON_DINO, STAR, Setup
 from kd_incremental.experiment.tables import final_scores
 
 SETUP = Setup("voc", "15-5", protocol="overlapped", defaults={"preset": "later"})
-TABLES = [final_scores("overlapped_15_5", SETUP, (MIB, PLOP, DKD, STAR, RIDGE_ON_DINO))]
+METHODS = (FINE_TUNING, EF_CLS_T, MIB, PLOP, DKD, STAR, RIDGE_ON_DINO, JOINT)
+TABLES = [final_scores("overlapped_15_5", SETUP, METHODS)]

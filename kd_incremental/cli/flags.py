@@ -108,8 +108,9 @@ _METHOD: _Flags = {
 _MODEL: _Flags = {
     "preset": (
         _CHOICE,
-        "paper (default): ResNet-101. cpu: its recipe on MobileNetV2. small, small_long: far shorter. "
-        "tiny: for shapes. later: the recipes of later work. small_later: those, for a CPU. "
+        "paper (default): ResNet-101. cpu_coco: its recipe for a CPU, on a ResNet-50 from MSCOCO. "
+        "cpu: on MobileNetV2. small, small_long: far shorter. tiny: for shapes. "
+        "later: the recipes of later work. cpu_coco_later, small_later: those, for a CPU. "
         "dino: DINOv2 under a linear layer, the most accurate on a CPU.",
     ),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),
@@ -130,6 +131,10 @@ _TRAINING: _Flags = {
     "base_steps_per_class": (
         _INT,
         "The updates a class of step 0 and of joint models, if they differ. 0: least squares.",
+    ),
+    "least_squares_start": (
+        _INT,
+        "Start step 0's head by least squares, on this many images of each class. The paper starts it at random.",
     ),
     "images_per_class": (_INT, "Train on this many images of each class, drawn by the seed. Default: all."),
     "epochs": (_INT, "Passes over each step's images, in place of --steps_per_class."),
@@ -177,7 +182,7 @@ _OTHERS: _Flags = {
     "seeds": (_Commas(int), "Repeat the incremental steps with each. Step 0 and joint models use --seed."),
     "run_seeds": (_Commas(int), "Repeat whole runs with each, step 0 and joint models included: true error bars."),
     "imagenet_weights": (_PATH, "--pretrained for the ImageNet half of Tables 12 and S1 to S4. Default: imagenet."),
-    "dry_run": (_SWITCH, "List the runs, their updates and their tables, and stop."),
+    "dry_run": (_SWITCH, "List what would be trained, with its updates, and stop."),
     "remove": (_Commas(str), "stale, all, or the names of caches."),
     "recordings": (_PATH, "The folder tests/fixtures/parity of a checkout. Default: that of this checkout."),
     "against": (_PATH, "For the suite commands: a checkout of the release to compare with."),

@@ -10,6 +10,13 @@ class Method:
     """What `--methods` calls it."""
     label: str
     settings: dict[str, Any] = field(hash=False)
+    """Flags of `train`. "loss" is a name or a `kd.Loss` of your own, or several of those to add up."""
+
+    def __post_init__(self) -> None:
+        if "loss" in self.settings:
+            loss = self.settings["loss"]
+            losses = tuple(loss) if isinstance(loss, list | tuple) else (loss,)
+            object.__setattr__(self, "settings", {**self.settings, "loss": losses})
 
     def variant(self, name: str, label: str, **settings: Any) -> "Method":
         return Method(name, label, {**self.settings, **settings})

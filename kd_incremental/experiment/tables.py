@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from kd_incremental.core.scenario import Step
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
+from kd_incremental.experiment.first_steps import first_step_of
 
 _MEANS = {"mIoU": "miou", "mPA": "mpa", "mCA": "mca"}
 
@@ -112,7 +113,8 @@ def final_scores(number: str, setup: Setup, methods: Sequence[Method], objects_o
     def layout(steps_of: StepsOf) -> Grid:
         grid, last = {}, steps_of(setup)[-1]
         for method in methods:
-            (old, new), model = _old_and_new(steps_of(setup)), _Model(setup, method, last.index, last.seen)
+            old, new = _old_and_new(steps_of(setup))
+            model = _Model(setup, method, 0 if method == JOINT else last.index, last.seen)
             old = old[1:] if method in objects_only else old
             columns = {"mIoU old": old, "mIoU new": new, "mIoU": old + new}
             grid[method.label] = {heading: model.cell("iou", classes) for heading, classes in columns.items()}
@@ -122,15 +124,19 @@ def final_scores(number: str, setup: Setup, methods: Sequence[Method], objects_o
 
 
 def methods_by_step(number: str, setup: Setup, methods: Sequence[Method]) -> Table:
+    """A row for each step from step 0 on, with each method's means over the old, the new and all classes so far."""
+
     def layout(steps_of: StepsOf) -> Grid:
-        return {
-            _step_label(step): {
-                f"{method.label} {heading}": cell
-                for method in methods
-                for heading, cell in _Model(setup, method, step.index, step.seen).means().items()
-            }
-            for step in steps_of(setup)[1:]
-        }
+        grid: Grid = {}
+        old, _ = _old_and_new(steps_of(setup))
+        for step in steps_of(setup):
+            added = step.seen[len(old) :]
+            for method in methods:
+                model = _Model(setup, method if step.index else first_step_of(method), step.index, step.seen)
+                cells = {"mIoU old": model.cell("iou", old), "mIoU new": model.cell("iou", added) if added else ()}
+                row = grid.setdefault(_step_label(step), {})
+                row |= {f"{method.label} {heading}": cell for heading, cell in (cells | model.means()).items()}
+        return grid
 
     return Table(number, f"Every method after each step of {setup.title}", layout)
 

@@ -18,4 +18,6 @@ _LIST: list[Algorithm] = [
     ridge.Ridge(),
 ]
 ALGORITHMS = {algorithm.name: algorithm for algorithm in _LIST}
+RELEASED = ("cls_t", "cls", "enc", "dec", "spkd", "spkd_avg", "mib", "plop", "dkd", "star", "ridge")
+"""Recordings hold these to their results. Any other may still change, so its runs are named after its code."""
 SETTINGS = {setting.name: setting for algorithm in _LIST for setting in algorithm.settings}

@@ -12,7 +12,7 @@ import keras
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 from kd_incremental.core.model_spec import ModelSpec, find_model, read_spec
-from kd_incremental.models.deeplab.model import DeepLab
+from kd_incremental.models.deeplab.model import DEEPLAB_FEATURES, DeepLab
 from kd_incremental.models.network import Network
 from kd_incremental.models.probe.model import LinearProbe
 
@@ -21,6 +21,11 @@ _WEIGHTS = "model.weights.h5"
 
 def build_network(spec: ModelSpec) -> Network:
     return LinearProbe(spec) if spec.decoder == "linear" else DeepLab(spec)
+
+
+def feature_names(decoder: str) -> tuple[str, ...]:
+    """Returns the features that a loss can read in a network with this decoder."""
+    return LinearProbe.feature_names if decoder == "linear" else DEEPLAB_FEATURES[decoder]
 
 
 def save_model(model: Network, path: Path) -> None:

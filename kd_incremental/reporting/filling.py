@@ -1,13 +1,15 @@
 """Filling a manifest's table with the scores of finished runs."""
 
+import dataclasses
 import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from kd_incremental.core.metrics import mean
+from kd_incremental.reporting.comparing import best_cells, unshared_conditions
 from kd_incremental.reporting.results import Results
-from kd_incremental.reporting.settings_check import data_notes, departures, departures_from_later_work
+from kd_incremental.reporting.settings_check import data_notes, departures, departures_from_later_work, weights_notes
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Value:
     spread: float | None = None
     seeds: tuple[int, int] = (1, 1)
     """How many seeds it rests on, of how many were asked for."""
+    is_best: bool = False
+    """Whether no other method scores higher."""
 
     def text(self, signed: bool = False) -> str:
         if isinstance(self.mean, str):
@@ -58,9 +62,16 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
     columns = list(dict.fromkeys(heading for cells in table["rows"].values() for heading in cells))
     differences = _departures(table, results) if table["published"] else []
     baseline = table["rows"].get(table["baseline"]) if table.get("whole_runs") else None
+    values = {
+        (label, heading): _value(cells.get(heading, []), results)
+        for label, cells in table["rows"].items()
+        for heading in columns
+    }
+    for place in best_cells(table, {place: value.mean for place, value in values.items()}):
+        values[place] = dataclasses.replace(values[place], is_best=True)
     rows = []
     for label, cells in table["rows"].items():
-        ours = [_value(cells.get(heading, []), results) for heading in columns]
+        ours = [values[label, heading] for heading in columns]
         rows.append(Row(label, "ours", ours))
         if baseline and label != table["baseline"]:
             pairs = [(cells.get(heading, []), baseline.get(heading, [])) for heading in columns]
@@ -75,30 +86,16 @@ def fill(table: dict[str, Any], results: Results) -> FilledTable:
     caption = [f"Table {table['number']}. {table['title']}, in percent."]
     if differences:
         caption.append(f"NOT at the paper's settings, so no difference is shown: {'; '.join(differences)}.")
-    configs = filter(None, map(results.config, dict.fromkeys(runs_of(table))))
-    caption += dict.fromkeys(note for config in configs for note in data_notes(config["settings"], config["images"]))
+    configs = filter(None, map(results.config, dict.fromkeys([*table.get("from_imagenet", ()), *runs_of(table)])))
+    notes = [[*weights_notes(config), *data_notes(config["settings"], config["images"])] for config in configs]
+    caption += dict.fromkeys(note for of_run in notes for note in of_run)
+    caption += unshared_conditions(table, results)
     if seeds := max(value.seeds[1] for row in rows for value in row.values) - 1:
         varied = "whole runs, step 0 included" if table.get("whole_runs") else "seeds of the incremental steps"
         caption.append(f"Mean ± sample standard deviation over {seeds + 1} {varied}.")
     if any(row.source == "gain" for row in rows):
         caption.append("A gain is the difference from fine-tuning, paired by seed.")
-    if (correlation := _rank_correlation(rows, columns)) is not None:
-        caption.append(f"Spearman's rank correlation of the methods' mIoU with the published ones: {correlation:.2f}.")
     return FilledTable(table["number"], " ".join(caption + table["notes"]), columns, rows)
-
-
-def _rank_correlation(rows: list[Row], columns: list[str]) -> float | None:
-    """None unless five methods or more have a published mIoU, and all of those have finished."""
-    if "mIoU" not in columns:
-        return None
-    means = {(row.label, row.source): row.values[columns.index("mIoU")].mean for row in rows}
-    labels = [label for label, source in means if source == "published" and not label.startswith("M_")]
-    ours, printed = ([means[label, source] for label in labels] for source in ("ours", "published"))
-    if len(labels) < 5 or len(set(ours)) == 1 or any(isinstance(value, str) for value in ours + printed):
-        return None
-    import scipy.stats  # Slow to import.
-
-    return scipy.stats.spearmanr(ours, printed).statistic
 
 
 def runs_of(table: dict[str, Any]) -> Iterator[str]:

@@ -8,19 +8,28 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic, read_json, write_text
 from kd_incremental.core.model_spec import check_format
-from kd_incremental.reporting import rendering
+from kd_incremental.reporting import claims, rendering
 from kd_incremental.reporting.figures import draw_group
-from kd_incremental.reporting.filling import fill
+from kd_incremental.reporting.filling import fill, runs_of
 from kd_incremental.reporting.fonts import able_to_draw
 from kd_incremental.reporting.loose_runs import manifest_of_loose_runs
 from kd_incremental.reporting.results import Results
+from kd_incremental.reporting.settings_check import weights_notes
 
 log = logging.getLogger(__name__)
 
 MANIFESTS = "experiments"
+_TABLE_FILES = {
+    ".md": rendering.as_markdown,
+    ".csv": rendering.as_csv,
+    ".tex": rendering.as_latex,
+    "_booktabs.tex": rendering.as_booktabs,
+}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2em; color: #222; }
 p, figcaption { max-width: 70em; } nav a { margin-right: .7em; display: inline-block; }
@@ -43,15 +52,34 @@ def write_report(runs: Path, output_dir: Path, show: Collection[str] | None = No
 
     sections = {}
     for _, table in tables:
-        for suffix, render in (("md", rendering.as_markdown), ("csv", rendering.as_csv), ("tex", rendering.as_latex)):
-            write_text(output_dir / f"table_{table.number}.{suffix}", render(table))
+        for ending, render in _TABLE_FILES.items():
+            write_text(output_dir / f"table_{table.number}{ending}", render(table))
         sections[f"Table {table.number}"] = rendering.as_html(table)
     for group in _merged(group for manifest in manifests.values() for group in manifest["figures"]):
         if figures := _write_figures(group, results, output_dir):
             sections[group["title"]] = figures
+    verdicts = _write_claims(manifests, results, output_dir)
+    if verdicts:
+        sections["The paper's claims"] = rendering.verdicts_as_html(verdicts)
     write_text(output_dir / "report.html", _page(sections))
     log.info("Wrote %d tables, the figures and %s", len(tables), output_dir / "report.html")
-    return "\n".join(rendering.as_text(table) for name, table in tables if show is None or name in show)
+    shown = [rendering.as_text(table) for name, table in tables if show is None or name in show]
+    return "\n".join([*shown, rendering.verdicts_as_text(verdicts)] if verdicts else shown)
+
+
+def _write_claims(manifests: dict[str, Any], results: Results, output_dir: Path) -> list[claims.Verdict]:
+    """Writes claims.md, and returns its verdicts: those on the paper's claims that the tables' runs can test."""
+    runs_by_table = {
+        table["number"]: [run for name in dict.fromkeys(runs_of(table)) if (run := results.finished(name))]
+        for manifest in manifests.values()
+        for table in manifest["tables"]
+    }
+    verdicts = claims.judge(runs_by_table)
+    if verdicts:
+        write_text(output_dir / "claims.md", f"{claims.RULE}\n\n{rendering.verdicts_as_markdown(verdicts)}")
+    else:
+        (output_dir / "claims.md").unlink(missing_ok=True)
+    return verdicts
 
 
 def _read_manifest(file: Path) -> dict[str, Any]:
@@ -78,12 +106,18 @@ def _write_figures(group: dict[str, Any], results: Results, output_dir: Path) ->
     stem, parts = re.sub(r"\W+", "_", group["title"].lower()).strip("_"), []
     runs = [run for seeds in group["methods"].values() for run in seeds]
     classes = {name for run in runs for _, metrics in results.history(run, None) for name in metrics["classes"]}
+    configs = filter(None, map(results.config, [*runs, *filter(None, [group["base"], group["joint"]])]))
+    notes = dict.fromkeys(note for config in configs for note in weights_notes(config))
     with able_to_draw([*classes, *group["methods"]]):
         for name, caption, figure in draw_group(group, results):
             path = output_dir / "figures" / f"{stem}_{name}.png"
             with atomic(path) as scratch:
                 figure.savefig(scratch, dpi=100)
-            source, text = base64.b64encode(path.read_bytes()).decode(), html.escape(caption)
+            # Publishers refuse Matplotlib's usual Type 3 fonts.
+            with atomic(path.with_suffix(".pdf")) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
+                figure.savefig(scratch, dpi=200)
+            source = base64.b64encode(path.read_bytes()).decode()
+            text = html.escape(" ".join([caption, *notes]))
             parts.append(
                 f'<figure><img src="data:image/png;base64,{source}" alt="{text}">'
                 f"<figcaption>{text}</figcaption></figure>"

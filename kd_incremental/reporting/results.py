@@ -2,9 +2,17 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kd_incremental.training.folder import RunFolder
+
+
+class FinishedRun(NamedTuple):
+    name: str
+    config: dict[str, Any]
+    """What its config.json holds."""
+    metrics: dict[int, dict[str, Any]]
+    """What each step's metrics.json holds."""
 
 
 class Results:
@@ -24,6 +32,14 @@ class Results:
     def _metrics(self, run: str, step: int) -> dict[str, Any] | None:
         folder = self.folder(run)
         return folder.read_metrics(step) if folder.metrics_file(step).exists() else None
+
+    def finished(self, run: str) -> FinishedRun | None:
+        """Returns a run's settings and scores, or None while a step is missing."""
+        folder = self.folder(run)
+        if not folder.is_done():
+            return None
+        config = folder.read_config()
+        return FinishedRun(run, config, {step: folder.read_metrics(step) for step in config["steps"]})
 
     def history(self, run: str, base: str | None) -> list[tuple[Path, dict[str, Any]]]:
         """The model file and metrics of each step of a finished run, from its base's step 0 on."""

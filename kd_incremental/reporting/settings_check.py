@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.paper import COCO_CHECKPOINT
+from kd_incremental.methods import ALGORITHMS
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import INCIDENTAL, INPUT_PATHS
 from kd_incremental.settings.presets import PRESETS
@@ -26,21 +27,35 @@ def departures(config: dict[str, Any], imagenet: bool | None) -> list[str]:
     expected |= {"eval_background": "class", "upsampling": "original", "mirror": True, "tf32": False}
     expected |= {"decoder": "v2", "batch_norm": "fixed", "recipe": "paper", "epochs": None, "incremental_epochs": None}
     expected |= {"eval_later": "void", "eval_crop": 0, "working_size": None, "object_crops": 0}
-    expected |= {"base_steps_per_class": None, "images_per_class": None}
+    expected |= {"base_steps_per_class": None, "images_per_class": None, "least_squares_start": None}
     if imagenet is None:
         expected["incremental_lr"] = _PAPER.settings["incremental_lr"]
     found = [f"{name}={settings[name]}" for name, value in expected.items() if settings[name] != value]
     found += [
         f"lambda_d={weight:g} for {loss}"
         for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True)
-        if weight == 0 or (loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambda_for(loss, "none", None))
+        if weight == 0 or (loss in _PUBLISHED_LAMBDAS and weight != _PAPER.lambda_for(ALGORITHMS[loss], "none", None))
     ]
-    start = Path(settings["pretrained"]).name
+    start = starting_weights(config)
     if imagenet is not None and (start == "none" or start.startswith(Path(COCO_CHECKPOINT).name) == imagenet):
         found.append(f"pretrained={start}")
     if config["images"] != _IMAGES.get(settings["dataset"]):
         found.append("{train} training and {val} evaluation images".format(**config["images"]))
     return found
+
+
+def starting_weights(config: dict[str, Any]) -> str:
+    """Returns a short name of the weights that a stored run's encoder started from."""
+    on_the_hub = config.get("versions", {}).get("pretrained")
+    return on_the_hub.partition("@")[0] if on_the_hub else Path(config["settings"]["pretrained"]).name
+
+
+def weights_notes(config: dict[str, Any]) -> list[str]:
+    """Returns what any table must say about a stored run's starting weights."""
+    asked_for = Path(config["settings"]["pretrained"]).name
+    if asked_for != Path(COCO_CHECKPOINT).name or starting_weights(config) == asked_for:
+        return []
+    return [f"It started from the MSCOCO ResNet-101 of {starting_weights(config)}, NOT the authors' checkpoint."]
 
 
 def data_notes(settings: dict[str, Any], images: dict[str, int]) -> list[str]:
@@ -63,8 +78,11 @@ def departures_from_later_work(config: dict[str, Any], imagenet: bool | None) ->
     """As `departures`, against the `later` preset. That names one weights file, so any but `none` passes."""
     settings = config["settings"]
     task = {name: settings[name] for name in ("dataset", "scenario", "protocol", "only_step_0")}
-    expected = make_config(preset="later", loss=tuple(settings["loss"]) or ("none",), **task).flat()
-    free = (*INCIDENTAL, *INPUT_PATHS, "seed", "preset", "precision", "tf32", "steps_per_class")
+    known = tuple(name for name in settings["loss"] if name in ALGORITHMS)
+    expected = make_config(preset="later", loss=known or ("none",), **task).flat()
+    free = [*INCIDENTAL, *INPUT_PATHS, "seed", "preset", "precision", "tf32", "steps_per_class"]
+    if settings["loss_code"]:  # A researcher's own loss has no published weight.
+        free += ["loss", "loss_code", "lambda_d"]
     found = [
         f"{name}={settings[name]}"
         for name, value in json.loads(json.dumps(expected)).items()

@@ -9,12 +9,15 @@ from typing import Any
 
 import keras
 
-from kd_incremental.core.errors import DivergedError, listing
+from kd_incremental.core.errors import DivergedError, InputError, listing
 from kd_incremental.core.files import read_json, write_json
 from kd_incremental.devices.cluster import connect
+from kd_incremental.methods.own import OwnLoss
+from kd_incremental.models.keras_file import feature_names
 from kd_incremental.reporting.filling import runs_of
 from kd_incremental.reporting.page import MANIFESTS, write_report
 from kd_incremental.reproduction.schedule import Job
+from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.plan import check_trainable, make_plan
 from kd_incremental.training.steps import read_start, run
@@ -63,7 +66,22 @@ def _replace_manifest(output_dir: Path, name: str, manifest: dict[str, Any]) -> 
 
 def _check_inputs(jobs: Sequence[Job]) -> None:
     """Checks every weights file, data set and scenario first, so that none fails after days of the others."""
-    for config in {job.config.pretrained: job.config for job in jobs}.values():
+    for config in {_start_of(job.config): job.config for job in jobs}.values():
         read_start(config)
     for config in {job.setup: job.config for job in jobs if job.config.base}.values():
         check_trainable(make_plan(dataclasses.replace(config, base=None)))
+    for job in jobs:
+        _check_features_of_own_losses(job.config)
+
+
+def _start_of(config: Config) -> tuple[object, ...]:
+    """Runs with the same value start from the same weights. One that has begun keeps those that it began with."""
+    folder = RunFolder(config.folder)
+    return config.pretrained, folder.config_file.exists(), folder.hub_weights()
+
+
+def _check_features_of_own_losses(config: Config) -> None:
+    offered = feature_names(config.decoder)
+    for algorithm in config.algorithms:
+        if isinstance(algorithm, OwnLoss) and (missing := set(algorithm.loss.features) - set(offered)):
+            raise InputError(f"Loss {algorithm.name!r} reads {sorted(missing)}, but the model has {list(offered)}.")

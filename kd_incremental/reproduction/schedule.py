@@ -3,6 +3,7 @@
 import csv
 import difflib
 import functools
+import re
 import runpy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,9 +12,11 @@ from typing import Any
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import FORMAT
+from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
+from kd_incremental.experiment.first_steps import FirstStep, first_step_of
 from kd_incremental.experiment.tables import Cell, Grid, Score, Table
-from kd_incremental.reproduction.sharing import Configs, first_step_of
+from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.config import Config
 
 
@@ -60,6 +63,8 @@ class Schedule:
     def _read(self, file: Path) -> dict[str, Any]:
         if not file.is_file() or file.suffix != ".py":
             raise InputError(f"{file} is not an experiment. Name a file such as experiments/voc_19_1.py.")
+        if re.search(rb"(?m)^\s*(import|from) +(tensorflow|keras)\b", file.read_bytes()):
+            start_tensorflow()  # Before the file does, so that it starts quietly and with our settings.
         module = runpy.run_path(str(file))
         if "TABLES" not in module:
             raise InputError(f"{file} defines no TABLES, so it is not an experiment.")
@@ -67,7 +72,8 @@ class Schedule:
         tables = [self._table(table, grid, file.parent / "published") for table, grid in grids]
         groups: dict[Setup, dict[Method, None]] = {}
         for score in (score for _, grid in grids for score in _scores(grid)):
-            groups.setdefault(score.setup, {})[score.method] = None
+            if not isinstance(score.method, FirstStep):
+                groups.setdefault(score.setup, {})[score.method] = None
         figures = [self._group(setup, list(methods)) for setup, methods in groups.items()]
         return {"format": FORMAT, "tables": tables, "figures": figures if module.get("FIGURES", True) else []}
 

@@ -11,7 +11,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE
 from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
-from kd_incremental.methods import ALGORITHMS, SETTINGS
+from kd_incremental.experiment.first_steps import first_step_of
+from kd_incremental.methods import SETTINGS
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.data_config import READING_FLAGS
 from kd_incremental.reading.datasets import list_classes, paper_frequency_order
@@ -20,22 +21,6 @@ from kd_incremental.settings.config import Config
 from kd_incremental.settings.presets import PRESETS
 
 _FOR_ANY_PRESET = (*READING_FLAGS, "data_dir", "holdout", "images_per_class", "feature_dir", "seed", "strategy")
-
-
-class FirstStep(Method):
-    """The M_0 of methods that cannot start from the usual one."""
-
-
-def first_step_of(method: Method) -> Method:
-    if method == BASE or isinstance(method, FirstStep):
-        return method
-    own = {name: value for name, value in method.settings.items() if name in ("decoder", "preset")}
-    for name in method.settings.get("loss", ()):
-        if name in ALGORITHMS and ALGORITHMS[name].first_step:
-            own |= ALGORITHMS[name].first_step
-            if ALGORITHMS[name].acts_in_first_step:
-                own |= {s.name: method.settings[s.name] for s in ALGORITHMS[name].settings if s.name in method.settings}
-    return FirstStep(BASE.name, f"M_0 of {method.label}", FINE_TUNING.settings | own) if own else BASE
 
 
 class Configs:

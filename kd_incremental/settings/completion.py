@@ -9,7 +9,11 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import parse_scenario
 from kd_incremental.core.tiles import WHOLE_SIDE
-from kd_incremental.methods import ALGORITHMS, SETTINGS
+from kd_incremental.distillation.loss import Loss
+from kd_incremental.methods import ALGORITHMS, RELEASED, SETTINGS
+from kd_incremental.methods.algorithm import Algorithm
+from kd_incremental.methods.fingerprint import fingerprint
+from kd_incremental.methods.own import OwnLoss
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.reading.datasets import DATASETS
 from kd_incremental.settings.config import CHOICES, DEFAULTS, LOSSES, Config
@@ -29,7 +33,8 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     preset = given.get("preset") or from_base.get("preset") or ("tiny" if dataset == "shapes" else "paper")
     _, usual_scenario = DATASETS[dataset]
     scenario = given.get("scenario", None if from_base and dataset == "folder" else usual_scenario)
-    losses = _losses(given.get("loss", ("cls_t",)))
+    algorithms = _algorithms(given.get("loss", ("cls_t",)))
+    losses = tuple(algorithm.name for algorithm in algorithms)
     defaults = {
         "scenario": scenario,
         **PRESETS[preset].settings_for(losses, given.get("freeze", "none"), scenario, dataset),
@@ -42,13 +47,15 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
             f"--backbone={given['backbone']} does not fit --preset={preset}. "
             f"Use --preset={ENCODERS[given['backbone']].preset}."
         )
-    values = {**defaults, **given, **from_base, "preset": preset, "loss": losses}
+    if given.get("backbone", defaults["backbone"]) != defaults["backbone"]:
+        defaults["pretrained"] = _similar_weights(defaults["pretrained"], given["backbone"])
+    values = {**defaults, **given, **from_base, "preset": preset, "loss": losses, "algorithms": algorithms}
     if values.get("least_size") and values.get("working_size") and "working_size" not in given:
         values["working_size"] = max(values["working_size"], values["least_size"])
     values["lambda_d"] = _lambdas(values)
     values["method_settings"] = {name: values.pop(name, setting.default) for name, setting in SETTINGS.items()}
-    for name in losses:
-        values |= {key: given.get(key, value) for key, value in ALGORITHMS[name].requires.items()}
+    for algorithm in algorithms:
+        values |= {key: given.get(key, value) for key, value in algorithm.requires.items()}
     if from_base and values["decoder"] != from_base["decoder"]:
         raise InputError(
             f"--loss={losses[0]} needs --decoder={values['decoder']}, and --base has {from_base['decoder']}."
@@ -56,7 +63,9 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     if values.get("decoder") == "v3":
         values.setdefault("batch_norm", "train")
         values["aspp_rates"] = values["aspp_rates"][:3]
-    if values.get("base") and scenario == "joint" and not all(ALGORITHMS[name].takes_updates for name in losses):
+    if "least_squares_start" not in given and not _can_start_by_least_squares(values):
+        values["least_squares_start"] = None
+    if values.get("base") and scenario == "joint" and not all(algorithm.takes_updates for algorithm in algorithms):
         values["scenario"] = None  # One pass over all the data.
     if not ENCODERS[values["backbone"]].imagenet and "pretrained" not in given:
         values["pretrained"] = (not from_base and ENCODERS[values["backbone"]].hub) or "none"
@@ -68,14 +77,32 @@ def make_config(read_base: bool = True, **given: Any) -> Config:
     return _without_unused(config)
 
 
+def _similar_weights(of_preset: str, backbone: str) -> str:
+    """Returns the default weights for a backbone other than the preset's, which the preset's file would not fit."""
+    if of_preset == "none":
+        return of_preset
+    is_from_coco = any(of_preset == entry.coco for entry in ENCODERS.values())
+    return (is_from_coco and ENCODERS[backbone].coco) or "imagenet"
+
+
+def _can_start_by_least_squares(values: dict[str, Any]) -> bool:
+    """Whether the last layer is all of the decoder, and has only the learned classes, each in its place."""
+    is_one_layer = values.get("decoder", "v2") != "v3"
+    return is_one_layer and values.get("head") == "grow" and values.get("upsampling") == "aligned"
+
+
 def _without_unused(config: Config) -> Config:
     """Resets the settings that a run never reads, so that equal runs have equal configs."""
     if config.scenario == "joint" or config.only_step_0:
         config = dataclasses.replace(config, incremental_epochs=None)
-        acting = tuple(algorithm.name for algorithm in config.algorithms if algorithm.acts_in_first_step)
-        weights = tuple(ALGORITHMS[name].weight for name in acting)
+        acting = tuple(algorithm for algorithm in config.algorithms if algorithm.acts_in_first_step)
         config = dataclasses.replace(
-            config, loss=acting, lambda_d=weights, freeze="none", incremental_lr=config.base_lr
+            config,
+            algorithms=acting,
+            loss=tuple(algorithm.name for algorithm in acting),
+            lambda_d=tuple(algorithm.weight for algorithm in acting),
+            freeze="none",
+            incremental_lr=config.base_lr,
         )
     if not config.takes_updates:
         config = dataclasses.replace(
@@ -83,7 +110,9 @@ def _without_unused(config: Config) -> Config:
         )
     read = {setting.name for algorithm in config.algorithms for setting in algorithm.settings}
     kept = {name: value if name in read else DEFAULTS[name] for name, value in config.method_settings.items()}
-    return dataclasses.replace(config, method_settings=kept)
+    own = [algorithm for algorithm in config.algorithms if algorithm.name not in RELEASED]
+    code = tuple(fingerprint(each.loss if isinstance(each, OwnLoss) else each) for each in own)
+    return dataclasses.replace(config, method_settings=kept, loss_code=code)
 
 
 def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
@@ -106,22 +135,28 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _losses(names: tuple[str, ...]) -> tuple[str, ...]:
+def _algorithms(losses: tuple[str | Loss, ...]) -> tuple[Algorithm, ...]:
+    """Returns the code behind each name of `--loss`, and behind each `Loss` of an experiment's row."""
+    own = {loss: OwnLoss(loss) for loss in losses if not isinstance(loss, str)}
+    if taken := [algorithm.name for algorithm in own.values() if algorithm.name in LOSSES]:
+        raise InputError(f"{taken[0]!r} names one of the package's losses. Give yours another name=.")
+    names = [loss if isinstance(loss, str) else own[loss].name for loss in losses]
     flag = f"--loss={','.join(names)}"
-    if not names or set(names) - set(LOSSES):
+    if not losses or any(isinstance(loss, str) and loss not in LOSSES for loss in losses):
         raise InputError(f"{flag} is not known. Choose from {', '.join(LOSSES)}; commas combine them.")
     if len(set(names)) < len(names) or ("none" in names and len(names) > 1):
         raise InputError(f"{flag}: name each loss once, and 'none' only alone.")
-    if alone := [name for name in names if name != "none" and ALGORITHMS[name].stands_alone and len(names) > 1]:
+    algorithms = tuple(ALGORITHMS[loss] if isinstance(loss, str) else own[loss] for loss in losses if loss != "none")
+    if alone := [algorithm.name for algorithm in algorithms if algorithm.stands_alone and len(names) > 1]:
         raise InputError(f"{flag}: {alone[0]} is a whole method, and does not combine with others.")
-    return () if "none" in names else tuple(names)
+    return algorithms
 
 
 def _lambdas(values: dict[str, Any]) -> tuple[float, ...]:
     losses, given = values["loss"], values.get("lambda_d")
     if given is None:
         preset, freeze = PRESETS[values["preset"]], values.get("freeze", "none")
-        return tuple(preset.lambda_for(loss, freeze, values["scenario"]) for loss in losses)
+        return tuple(preset.lambda_for(algorithm, freeze, values["scenario"]) for algorithm in values["algorithms"])
     if losses and len(given) not in (1, len(losses)):
         raise InputError(f"--lambda_d has {len(given)} values for {len(losses)} losses; give one, or one each.")
     return tuple(float(given[i % len(given)]) for i in range(len(losses)))
@@ -132,7 +167,7 @@ def _check(config: Config) -> None:
         parse_scenario(config.scenario)
     least = {"crop_size": 17, "batch_size": 1, "checkpoint_every": 1, "seed": 0}
     least |= {"steps_per_class": int(config.takes_updates), "working_size": 17, "epochs": 1, "incremental_epochs": 1}
-    least |= {"base_steps_per_class": 0, "images_per_class": 1, "least_size": 17}
+    least |= {"base_steps_per_class": 0, "images_per_class": 1, "least_size": 17, "least_squares_start": 1}
     for name, bound in least.items():
         if getattr(config, name) is not None and getattr(config, name) < bound:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {bound}.")
@@ -149,6 +184,8 @@ def _check(config: Config) -> None:
         raise InputError(
             "--base_steps_per_class=0 fits step 0 by least squares, which needs --head=grow and --upsampling=aligned."
         )
+    if config.least_squares_start and not _can_start_by_least_squares(config.flat()):
+        raise InputError("--least_squares_start needs --head=grow and --upsampling=aligned, and not --decoder=v3.")
     if config.epochs and config.base_steps_per_class:
         raise InputError("--base_steps_per_class needs --steps_per_class too, where this run counts in --epochs.")
     for name in ("object_crops", "warmup"):

@@ -56,6 +56,10 @@ class Config(DataConfig):
     protocol: str = "sequential"
     loss: tuple[str, ...]
     """Empty for fine-tuning."""
+    algorithms: tuple[Algorithm, ...] = dataclasses.field(compare=False)
+    """The code behind each name in `loss`. It is not stored."""
+    loss_code: tuple[str, ...] = ()
+    """A fingerprint of each of those that is a researcher's own."""
     lambda_d: tuple[float, ...]
     method_settings: dict[str, Any] = dataclasses.field(hash=False)
     """A value for each `Setting` of every method."""
@@ -77,6 +81,8 @@ class Config(DataConfig):
     steps_per_class: int
     base_steps_per_class: int | None = None
     """In place of `steps_per_class`, for step 0 and joint models. At 0 they are fitted by least squares."""
+    least_squares_start: int | None = None
+    """Before step 0's updates, fit its head by least squares on this many images of each class."""
     images_per_class: int | None = None
     """Train on this many images of each class, drawn by the seed, and not on all."""
     epochs: int | None = None
@@ -98,10 +104,6 @@ class Config(DataConfig):
     output_dir: str | None = None
     feature_dir: str | None = None
 
-    @property
-    def algorithms(self) -> list[Algorithm]:
-        return [ALGORITHMS[name] for name in self.loss]
-
     def losses(self) -> list[Loss]:
         weighted = zip(self.algorithms, self.lambda_d, strict=True)
         return [loss for algorithm, weight in weighted for loss in algorithm.losses(weight, self.method_settings)]
@@ -120,7 +122,8 @@ class Config(DataConfig):
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its flag's name, as `config.json` holds them."""
-        values = dataclasses.asdict(self)
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del values["algorithms"]
         return {**values.pop("method_settings"), **values}
 
     @property

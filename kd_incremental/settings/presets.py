@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from kd_incremental.core.paper import COCO_CHECKPOINT, NETWORK, TORCHVISION_RESNET101
-from kd_incremental.methods import ALGORITHMS
+from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET50, NETWORK, TORCHVISION_RESNET101
+from kd_incremental.methods.algorithm import Algorithm
 from kd_incremental.models.encoders import DINOV2_SMALL
 
 # Settings by (loss, freeze) pair.
@@ -35,8 +35,9 @@ class Preset:
         settings.pop("lambda_d", None)
         return settings
 
-    def lambda_for(self, loss: str, freeze: str, scenario: str | None) -> float:
-        return self._tuned(loss, freeze, scenario).get("lambda_d", self.lambdas.get(loss, ALGORITHMS[loss].weight))
+    def lambda_for(self, algorithm: Algorithm, freeze: str, scenario: str | None) -> float:
+        usual = self.lambdas.get(algorithm.name, algorithm.weight)
+        return self._tuned(algorithm.name, freeze, scenario).get("lambda_d", usual)
 
     def _tuned(self, loss: str, freeze: str, scenario: str | None) -> dict[str, Any]:
         method = (loss, "encoder" if freeze == "encoder" else "none")
@@ -146,6 +147,16 @@ PRESETS["cpu"] = Preset(
         ("dec", "none"): {"lambda_d": 30.0},
         ("dec", "encoder"): {"lambda_d": 100.0},
     },
+)
+
+# The paper's recipe on a ResNet-50 from MSCOCO. It departs in starting step 0's head by least squares.
+_COCO_RESNET50 = {"backbone": "resnet50", "pretrained": COCO_RESNET50, "output_stride": 16, "head": "grow"}
+PRESETS["cpu_coco"] = Preset(
+    PRESETS["paper"].settings
+    | _COCO_RESNET50
+    | {"aspp_rates": (2, 4, 6, 8), "upsampling": "aligned", "working_size": 320, "crop_size": 161}
+    | {"least_squares_start": 50, "base_steps_per_class": 60, "steps_per_class": 500, "checkpoint_every": 250},
+    {},
 )
 
 # DINOv2 under a linear layer. Every method starts from a step 0 that least squares fits, with no gradient.

@@ -18,6 +18,11 @@ def cpu_seconds(config: Config, updates: int, steps: int) -> float:
     return steps * per_step + updates * factor * per_megapixel * config.batch_size * config.crop_size**2 / 1e6
 
 
+def of_run(config: Config, updates: list[int]) -> str:
+    """Returns a sentence on how long a run will take. `updates` are those of each step that is left."""
+    return describe(cpu_seconds(config, sum(updates), len(updates)), sum(updates), is_paper_sized(config))
+
+
 def is_paper_sized(config: Config) -> bool:
     return (config.backbone, config.crop_size, config.batch_size) == ("resnet101", 321, 4)
 

@@ -18,6 +18,7 @@ from kd_incremental.reading.data_config import DataConfig
 from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config
 
 _LOCK = ".lock"
+_CHANGED_CODE = "--loss: its code has changed"
 
 
 class RunFolder:
@@ -51,6 +52,10 @@ class RunFolder:
         defaults = json.loads(json.dumps(DEFAULTS)) | {"uneven_fifth": stored["format"] < 3}
         return stored | {"settings": defaults | stored["settings"]}
 
+    def hub_weights(self) -> str | None:
+        """Returns hf://OWNER/NAME@COMMIT if the run's encoder started from weights on the Hub."""
+        return self.read_config().get("versions", {}).get("pretrained") if self.config_file.exists() else None
+
     def read_metrics(self, index: int) -> dict[str, Any]:
         return read_json(self.metrics_file(index), ("classes", "new_classes", "iou", "accuracy", "miou", "confusion"))
 
@@ -59,6 +64,12 @@ class RunFolder:
         settings = self.read_config()["settings"]
         values = {field.name: settings[field.name] for field in dataclasses.fields(DataConfig)}
         return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+
+    def resumed(self, config: Config) -> Config:
+        """Returns `config`, holding out the images that this run held out when it began, if it has."""
+        if not self.config_file.exists():
+            return config
+        return dataclasses.replace(config, uneven_fifth=self.data_settings()["uneven_fifth"])
 
     def is_done(self) -> bool:
         return self.config_file.exists() and all(self.metrics_file(k).exists() for k in self.read_config()["steps"])
@@ -99,6 +110,7 @@ class RunFolder:
                 for name, value in now.items()
                 if name not in INCIDENTAL and before.get(name, value) != value
             ]
+            changes = [_CHANGED_CODE if line.startswith("--loss_code:") else line for line in changes]
             if not changes and stored["inputs"].get("plan", inputs.get("plan")) != inputs.get("plan"):
                 changes = ["--data_dir: the names or the order of its classes, or its id lists, have changed"]
             if changes:

@@ -68,13 +68,24 @@ def with_few_images(data: Dataset, count: int, seed: int) -> Dataset:
     """
     splits = {"train": data.train} | ({"val": data.val} if data.config.holdout else {})
     ids, holds = (np.concatenate([getattr(split, key) for split in splits.values()]) for key in ("ids", "holds"))
-    order = np.argsort([short_digest([seed, name]) for name in ids])
-    holds = holds[order][:, [not is_background(name) for name in data.train.class_names]]
-    chosen = {*ids[order[(holds & (holds.cumsum(axis=0) <= count)).any(axis=1)]]}
+    chosen = {*ids[first_of_each_class(ids, holds, data.train.class_names, count, seed)]}
     fewer: dict[str, Any] = {
         key: split.take(np.array([i in chosen for i in split.ids])) for key, split in splits.items()
     }
     return dataclasses.replace(data, **fewer)
+
+
+def first_of_each_class(
+    ids: np.ndarray, holds: np.ndarray, class_names: Sequence[str], count: int, seed: int
+) -> np.ndarray:
+    """Returns the places of the first `count` images of each object class, in an order that the seed shuffles.
+
+    `holds` is bool [images, classes], and says which classes each image shows.
+    """
+    order = np.argsort([short_digest([seed, name]) for name in ids])
+    shows_object = holds[order][:, [not is_background(name) for name in class_names]]
+    is_among_first = shows_object & (shows_object.cumsum(axis=0) <= count)
+    return np.sort(order[is_among_first.any(axis=1)])
 
 
 def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:

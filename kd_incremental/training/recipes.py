@@ -49,7 +49,7 @@ def make_distiller(active: ActiveStep) -> Distiller:
 def _nesterov(active: ActiveStep) -> Nesterov:
     """The optimiser of later work. It decays every trainable variable, or for some methods only the new classes."""
     config, decoder = active.config, active.student.head
-    methods = config.algorithms if active.teacher else []
+    methods = config.algorithms if active.teacher else ()
     new = np.arange(active.student.output_channels) >= len(active.step.old)
     new_factor = max((algorithm.new_classifier_factor for algorithm in methods), default=1.0)
     others_decay = not any(algorithm.decays_only_new_classifier for algorithm in methods)

@@ -1,5 +1,6 @@
 """Ridge inside a run: a step's images as a pass that the workers share and that resumes, and when sums are kept."""
 
+import dataclasses
 import itertools
 import logging
 import signal
@@ -17,11 +18,12 @@ from kd_incremental.devices.cluster import Cluster
 from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.feeding.dataset import Split
 from kd_incremental.feeding.pipeline import whole_images
+from kd_incremental.models.keras_file import build_network
 from kd_incremental.ridge import counting, rounds
 from kd_incremental.ridge.protocols import Example
 from kd_incremental.ridge.sums import STATE_NAME
 from kd_incremental.training.active_step import ActiveStep
-from kd_incremental.training.plan import PlannedStep
+from kd_incremental.training.plan import PlannedStep, first_of_each_class
 from kd_incremental.training.signals import deferred_signals
 
 log = logging.getLogger(__name__)
@@ -39,6 +41,20 @@ def check(active: ActiveStep) -> None:
                 "This round changes the features, which ends the model's sums: ridge cannot add classes to its result "
                 "without all the old images. To keep them, use --loss=ridge, or --freeze=encoder on any decoder but v3."
             )
+
+
+def start_head(active: ActiveStep) -> None:
+    """Fits the head of step 0 by least squares before its updates, if `--least_squares_start` asks for that."""
+    count = active.config.least_squares_start
+    if not count or active.teacher is not None or active.checkpoint.exists():
+        return
+    train = active.planned.train
+    chosen = train.take(first_of_each_class(train.ids, train.holds, train.class_names, count, active.config.seed))
+    log.info("Its head starts from least squares, on %d of them.", len(chosen))
+    plain = build_network(active.student.spec)  # The student may be on several devices, or at a lower precision.
+    plain.set_weights(active.student.get_weights())
+    rounds.fit(plain, _images(active, dataclasses.replace(active.planned, train=chosen), "start"), base=None)
+    active.student.head.set_weights(plain.head.get_weights())
 
 
 def finish(active: ActiveStep) -> Arrays | None:

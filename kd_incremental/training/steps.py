@@ -1,7 +1,6 @@
 """A run: every step of one method on one scenario."""
 
 import contextlib
-import dataclasses
 import logging
 import shutil
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.arrays import SavedState
+from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import short_digest, write_json
 from kd_incremental.devices.cluster import Cluster, connect
 from kd_incremental.devices.precision import precision, tensor_float_32
@@ -16,7 +16,7 @@ from kd_incremental.inference.scoring import evaluate
 from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.keras_file import build_network, load_model, model_digest, save_model
 from kd_incremental.models.network import Network
-from kd_incremental.models.weights import read_pretrained
+from kd_incremental.models.weights import is_at_hand, read_pretrained
 from kd_incremental.models.weights.pretrained import Pretrained
 from kd_incremental.ridge.sums import STATE_NAME
 from kd_incremental.settings.config import Config
@@ -36,20 +36,43 @@ def read_start(config: Config) -> Pretrained | None:
     """The pretrained encoder, checked against the backbone before anything is written."""
     if config.pretrained == "none":
         return None
-    source, folder = config.pretrained, RunFolder(config.folder)
-    if folder.config_file.exists() and (stored := folder.read_config())["settings"]["pretrained"] == source:
-        source = stored.get("versions", {}).get("pretrained", source)  # The Hub may have a newer revision by now.
-    pretrained = read_pretrained(source, config.backbone)
+    pretrained = read_pretrained(_source_of_weights(config), config.backbone)
     pretrained.load_into(build_encoder(config.backbone, pretrained.style, config.output_stride))
     return pretrained
+
+
+def _source_of_weights(config: Config) -> str:
+    """Returns what `--pretrained` names; or, for a run that has begun, what that stood for when it began."""
+    source = config.pretrained
+    folder = RunFolder(config.folder)
+    if not folder.config_file.exists() or folder.read_config()["settings"]["pretrained"] != source:
+        return source
+    is_file = not source.startswith("hf:") and source != "imagenet"
+    if on_the_hub := folder.hub_weights():  # The Hub may have a newer revision by now, or the file may have arrived.
+        if is_file:
+            log.warning("%s began with %s in place of %s, and keeps them.", folder.path, on_the_hub, Path(source).name)
+        return on_the_hub
+    if is_file and not is_at_hand(source):
+        raise InputError(
+            f"{folder.path} began with {source}, which is gone, and a run never resumes with other weights. "
+            "Put that file back, or choose another --output_dir."
+        )
+    return source
+
+
+def _origin_of_encoder(config: Config, pretrained: Pretrained | None) -> str:
+    """Returns the name of the weights that the run started from, or that the run of its base did."""
+    if pretrained:
+        return pretrained.origin
+    run_of_base = RunFolder(Path(config.base).parent.parent) if config.base else None
+    return (run_of_base.hub_weights() if run_of_base and Path(str(config.base)).parent.match("step_*") else None) or ""
 
 
 def run(config: Config) -> dict[int, dict[str, Any]]:
     """Trains and scores the steps that are not done yet. Returns every step's metrics, by its number."""
     cluster = connect(config.strategy)
     cluster.check_batch(config.batch_size)
-    if RunFolder(config.folder).config_file.exists():
-        config = dataclasses.replace(config, uneven_fifth=RunFolder(config.folder).data_settings()["uneven_fifth"])
+    config = RunFolder(config.folder).resumed(config)
     pretrained, plan = read_start(config), make_plan(config)
     check_trainable(plan)
     for planned in plan.steps:
@@ -80,9 +103,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     active = None if folder.config_file.exists() else activate(0, model)
     del model
     with folder.locked() if cluster.is_chief else contextlib.nullcontext(), tensor_float_32(config.tf32):
-        folder.claim(
-            config, inputs, numbers, images, write=cluster.is_chief, weights=pretrained.origin if pretrained else ""
-        )
+        weights = _origin_of_encoder(config, pretrained)
+        folder.claim(config, inputs, numbers, images, write=cluster.is_chief, weights=weights)
         results = folder.finished(numbers)
         cluster.require_agreement(len(results))
         _announce(config, cluster, [planned.updates for planned in plan.steps[len(results) :]])
@@ -123,12 +145,11 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
     log.info("Training on %s in %s, into %s", cluster.description, config.precision, config.folder)
     if not any(updates):
         return
-    seconds = estimate.cpu_seconds(config, sum(updates), len(updates))
-    log.info(estimate.describe(seconds, sum(updates), estimate.is_paper_sized(config)))
+    log.info(estimate.of_run(config, updates))
     if config.preset == "paper" and "GPU" not in cluster.description:
         log.warning(
             "There is no GPU in use, and the paper preset takes seconds for each update. If this machine has one, "
-            "install the `gpu` extra (make install EXTRAS=dev,gpu). Otherwise --preset=cpu suits a CPU."
+            "install the `gpu` extra (make install EXTRAS=dev,gpu). Otherwise --preset=cpu_coco suits a CPU."
         )
 
 
@@ -139,6 +160,7 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
     logdir = folder.tensorboard / f"step_{step.index}" if cluster.is_chief else None
     with contextlib.closing(Progress(step.index, active.updates, updates_to_come, logdir)) as progress:
         if active.updates:
+            ridge_step.start_head(active)
             run_updates(active, progress)
             if not _is_plain(active.config, cluster):
                 # A plain float32 copy, so that the score is that of the stored model on any device.

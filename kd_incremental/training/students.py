@@ -1,6 +1,7 @@
 """The model that each step starts from."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def make_student(
     return student
 
 
-def _train_norms(model: Network, config: Config, algorithms: list[Algorithm]) -> None:
+def _train_norms(model: Network, config: Config, algorithms: Sequence[Algorithm]) -> None:
     """Normalises by the batch. Under the later recipe, a method without a momentum of its own takes MiB's."""
     usual = 0.9 if config.recipe == "later" else 0.99
     momentum = next((each.encoder_momentum for each in algorithms if each.encoder_momentum), usual)

@@ -40,7 +40,7 @@ assert not {{"tensorflow", "keras", "matplotlib"}} & set(sys.modules)
         (benchmark, ["--suites=everything"], "--suites"),
     ],
 )
-def test_a_mistake_gives_one_message(command, arguments, message, capsys, tmp_path, monkeypatch):
+def test_a_mistake_gives_one_message(command, arguments, message, capsys, tmp_path, monkeypatch, hub):
     monkeypatch.chdir(tmp_path)
     assert message in refusal(command, arguments, capsys)
     assert not list(tmp_path.iterdir())
@@ -109,4 +109,4 @@ def test_help_has_headings_with_the_usual_flags_first_and_each_flag_once(capsys)
     example, usual, rest = re.split(r"\nUsual flags:\n|\nData:\n", capsys.readouterr().out)
     assert "--base=OLD_RUN/step_0 --loss=ridge" in example
     assert all(f"  --{name} " in usual for name in ("dataset", "loss", "preset", "output_dir"))
-    assert sorted(re.findall(r"^  --(\w+)", usual + rest, re.MULTILINE)) == sorted(TRAIN)
+    assert sorted(re.findall(r"^  --(\w+)", usual + rest, re.MULTILINE)) == sorted([*TRAIN, "dry_run"])

@@ -1,25 +1,21 @@
 """`--pretrained=hf://...`, through the real client and a Hub of our own on loopback."""
 
-import functools
-import hashlib
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from types import SimpleNamespace
+import shutil
+from pathlib import Path
 
-import huggingface_hub
 import numpy as np
 import pytest
 import safetensors.numpy
 
-from kd_incremental import train
+from kd_incremental import reproduce, train
 from kd_incremental.core.errors import InputError
 from kd_incremental.models.encoders.encoder import build_encoder
-from kd_incremental.models.encoders.mobilenet import MobileNetV2
+from kd_incremental.models.encoders.resnet import ResNet101
 from kd_incremental.models.weights import read_pretrained
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training import steps
-from tests.helpers import quick_flags, write_folder
+from tests.helpers import ROOT, quick_flags, refusal, weights_of, write_folder, write_voc
 
 OLD, NEW = "a" * 40, "b" * 40
 
@@ -28,50 +24,19 @@ def weights(value):
     return safetensors.numpy.save({"conv1.weight": np.full((2, 3, 1, 1), value, np.float32)})
 
 
-@pytest.fixture
-def hub(tmp_path, monkeypatch):
-    """`files` are by repository, commit and name. `main` is the commit of the default branch."""
-    state = SimpleNamespace(main=OLD, asked=set())
-    state.files = {("me/net", OLD, "model.safetensors"): weights(1), ("me/net", NEW, "model.safetensors"): weights(2)}
+@pytest.fixture(autouse=True)
+def two_revisions(hub):
+    hub.main = OLD
+    hub.files |= {("me/net", OLD, "model.safetensors"): weights(1), ("me/net", NEW, "model.safetensors"): weights(2)}
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            repository, _, rest = self.path[1:].partition("/resolve/")
-            revision, _, name = rest.partition("/")
-            commit = state.main if revision == "main" else revision
-            body = state.files.get((repository, commit, name), b"")
-            state.asked.add(name)
-            self.send_response(200 if body else 404)
-            headers = {"X-Repo-Commit": commit, "ETag": hashlib.sha256(body).hexdigest(), "Content-Length": len(body)}
-            for key, value in (headers | ({} if body else {"X-Error-Code": "EntryNotFound"})).items():
-                self.send_header(key, str(value))
-            self.end_headers()
-            self.wfile.write(body if self.command == "GET" else b"")
 
-        do_HEAD = do_GET
-
-        def log_message(self, *args):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as http:
-        threading.Thread(target=http.serve_forever, daemon=True).start()
-        url = f"http://127.0.0.1:{http.server_port}"
-        download = functools.partial(
-            huggingface_hub.hf_hub_download, endpoint=url, cache_dir=tmp_path / "hub", token=False
-        )
-        monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
-        # Before 1.0 the client reads that setting when it makes a session, which it keeps.
-        forget_session = getattr(huggingface_hub.utils, "reset_sessions", lambda: None)
-
-        def go_offline():
-            monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
-            forget_session()
-
-        state.go_offline = go_offline
-        yield state
-        forget_session()
-        http.shutdown()
+def torchvision_tensors(backbone, prefix=""):
+    encoder, tensors = build_encoder(backbone, "torchvision", 16), {}
+    for key, conv in encoder.convs.items():
+        kernel, *norm = conv.get_weights()
+        values = [kernel.transpose((2, 3, 0, 1) if conv.depthwise else (3, 2, 0, 1)).copy(), *norm]
+        tensors |= zip([prefix + name for name in encoder.formats["torchvision"].names(key)], values, strict=True)
+    return tensors
 
 
 def read(name):
@@ -118,12 +83,7 @@ def test_the_later_preset_takes_its_absent_file_from_the_hub(hub, tmp_path, monk
 
 
 def test_a_run_records_its_revision_and_resumes_with_it(hub, tmp_path, monkeypatch, capsys):
-    tensors = {}
-    for key, conv in build_encoder("mobilenet_v2", "torchvision", 16).convs.items():
-        kernel, *norm = conv.get_weights()
-        values = [kernel.transpose((2, 3, 0, 1) if conv.depthwise else (3, 2, 0, 1)).copy(), *norm]
-        tensors |= zip(MobileNetV2.formats["torchvision"].names(key), values, strict=True)
-    hub.files["me/net", OLD, "model.safetensors"] = safetensors.numpy.save(tensors)
+    hub.files["me/net", OLD, "model.safetensors"] = safetensors.numpy.save(torchvision_tensors("mobilenet_v2"))
     monkeypatch.setattr(steps, "run_updates", lambda *_: None)
     changes = {"preset": "small", "pretrained": "hf://me/net"}
     data = write_folder(tmp_path / "data", copies=1)
@@ -133,3 +93,70 @@ def test_a_run_records_its_revision_and_resumes_with_it(hub, tmp_path, monkeypat
     hub.main = NEW
     assert train.main(flags) == 0
     assert "is already done" in capsys.readouterr().err
+
+
+@pytest.fixture
+def detr(hub, tmp_path, monkeypatch):
+    """A fresh machine, whose Hub has facebook/detr-resnet-101. Returns the weights as a file of their own would be."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ResNet101, "depths", (1, 1, 1, 1))
+    monkeypatch.setattr(steps, "run_updates", lambda *_: None)
+    detector = torchvision_tensors("resnet101", "model.backbone.conv_encoder.model.")
+    detector["model.encoder.layers.0.fc1.weight"] = np.ones((4, 2), np.float32)
+    hub.files["facebook/detr-resnet-101", OLD, "model.safetensors"] = safetensors.numpy.save(detector)
+    Path("checkpoints").mkdir()
+    return safetensors.numpy.save(torchvision_tensors("resnet101") | {"bn1.bias": np.ones(64, np.float32)})
+
+
+def test_table_1_starts_without_the_authors_checkpoint_and_says_so_everywhere(detr, tmp_path, capsys):
+    flags = [str(ROOT / "experiments/voc_19_1.py"), f"--data_dir={write_voc(tmp_path / 'voc')}", "--methods=ef"]
+    assert reproduce.main(flags) == 0
+    printed, logged = capsys.readouterr()
+    assert "checkpoint is absent, so the encoder starts from the MSCOCO ResNet-101 of hf://facebook/detr" in logged
+    stored = [json.loads(file.read_text()) for file in Path("checkpoints/runs").glob("*/config.json")]
+    assert [config["versions"]["pretrained"] for config in stored] == [f"hf://facebook/detr-resnet-101@{OLD}"] * 2
+    note = "hf://facebook/detr-resnet-101, NOT the authors"
+    assert printed.count(note) == 2
+    assert "NOT at the paper's settings" in printed
+    page = Path("checkpoints/report/report.html").read_text()
+    assert all(note in caption for caption in page.split("<figcaption>")[1:])
+
+
+def test_a_run_never_resumes_with_the_other_weights(detr, tmp_path, capsys):
+    checkpoint, data = Path("checkpoints/deeplab_resnet_init.ckpt"), write_folder(tmp_path / "data", copies=1)
+    from_hub, from_file = (quick_flags(data, name, preset="paper", scenario="joint") for name in ("hub", "file"))
+    assert train.main(from_hub) == 0
+    first_weights = weights_of(Path("hub/step_0"))
+    checkpoint.write_bytes(detr)
+    shutil.rmtree("hub/step_0")
+    assert train.main(from_hub) == 0
+    assert "in place of deeplab_resnet_init.ckpt, and keeps them" in capsys.readouterr().err
+    np.testing.assert_array_equal(weights_of(Path("hub/step_0")), first_weights)
+
+    assert train.main(from_file) == 0
+    assert "detr" not in capsys.readouterr().out + Path("file/config.json").read_text()
+    checkpoint.unlink()
+    assert "which is gone, and a run never resumes with other weights" in refusal(train, from_file, capsys)
+
+
+def test_without_the_checkpoint_or_the_hub_the_message_gives_both_ways(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    message = refusal(reproduce, [ROOT / "experiments/voc_19_1.py", "--data_dir=."], capsys)
+    assert "MSCOCO weights are missing" in message
+    assert "detr-resnet-101/resolve/main/model.safetensors" in message
+    assert "DrSleep/tensorflow-deeplab-resnet" in message
+
+
+@pytest.mark.parametrize(
+    ("preset", "backbone", "expected"),
+    [
+        ("paper", "resnet50", "detr-resnet-50@1d5f47bd3bdd2c4bbfa585418ffe6da5028b4c0b"),
+        ("paper", "mobilenet_v2", "imagenet"),
+        ("cpu_coco", "resnet101", "deeplab_resnet_init.ckpt"),
+        ("later", "resnet50", "imagenet"),
+        ("small", "resnet50", "imagenet"),
+        ("tiny", "resnet50", "none"),
+    ],
+)
+def test_another_backbone_never_defaults_to_the_presets_own_file(preset, backbone, expected):
+    assert Path(make_config(preset=preset, backbone=backbone).pretrained).name == expected

@@ -21,6 +21,7 @@ from kd_incremental.training.folder import RunFolder
 from tests.helpers import ROOT
 
 FULL_VOC = {"train": 10582, "val": 1449}
+HAS_BOOKTABS = shutil.which("kpsewhich") and subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).stdout
 HOSTILE = ["=1+1", "<b>x</b>", "a|b", r"\input{x} 50% $_^&#~", "[é] 猫", "*a* _b_"]
 
 
@@ -36,12 +37,16 @@ def filled(folder, experiment, number, score, images=FULL_VOC, seeds=(), run_see
     schedule = Schedule([ROOT / f"experiments/{experiment}.py"], Configs(given, folder, seeds, run_seeds=run_seeds))
     for job in schedule.jobs():
         if (value := score(job)) is not None:
-            run, step = RunFolder(job.config.folder), int(bool(job.config.base))
-            run.claim(job.config, {}, [step], images, write=True)
+            run = RunFolder(job.config.folder)
+            steps = range(1, len(job.updates) + 1) if job.config.base else [0]
+            run.claim(job.config, {}, steps, images, write=True)
             by_class = dict.fromkeys(names_of(voc.CLASSES), value)
             metrics = dict.fromkeys(("miou", "mpa", "mca", "classes", "new_classes", "confusion"), value)
-            write_json(run.metrics_file(step), metrics | {"iou": by_class, "accuracy": by_class})
-    table = next(table for table in schedule.manifests[experiment]["tables"] if table["number"] == number)
+            for step in steps:
+                write_json(run.metrics_file(step), metrics | {"iou": by_class, "accuracy": by_class})
+    table = next(
+        table for table in schedule.manifests[experiment.split("/")[-1]]["tables"] if table["number"] == number
+    )
     return fill(table, Results(folder))
 
 
@@ -58,6 +63,9 @@ def test_every_cell_of_all_29_tables_has_its_published_number(paper, tmp_path):
     )
     for table in tables:
         ours = {label: [heading for heading, cell in cells.items() if cell] for label, cells in table["rows"].items()}
+        if table["number"] == "8":  # It also has step 0, and the old and the new classes apart, which the paper lacks.
+            del ours["M_0 (0-15)"]
+            ours = {label: [h for h in row if not h.endswith((" old", " new"))] for label, row in ours.items()}
         assert ours == {label: list(numbers) for label, numbers in table["published"].items()}, table["number"]
 
 
@@ -170,12 +178,43 @@ def test_the_charts_show_the_metrics():
     np.testing.assert_array_equal(drawn[1], [[75, 25], [-1, -1]])
 
 
-def test_the_caption_ranks_the_methods_against_the_paper_once_all_have_finished(tmp_path):
-    # The paper's order on 15-5, with its best two swapped: 1 - 6 * 2 / (9 * 80).
-    order = ["ef", "finetune", "e2lf", "spkd_avg", "enc", "dec", "e2lf_cls_t", "cls_t", "ef_cls_t"]
-    scores = {name: float(place) for place, name in enumerate(order)} | {"base": 0.0}
-    assert (
-        "published ones: 0.98." in filled(tmp_path / "a", "voc_15_5", "3", lambda j: scores.get(j.method.name)).caption
-    )
-    del scores["enc"]
-    assert "Spearman" not in filled(tmp_path / "b", "voc_15_5", "3", lambda j: scores.get(j.method.name)).caption
+def bold(table):
+    return {(row.label, table.columns[k]) for row in table.rows for k, value in enumerate(row.values) if value.is_best}
+
+
+def test_the_best_method_is_bold_and_no_reference_row_is(tmp_path):
+    scores = {"base": 90.0, "joint": 95.0, "finetune": 50.0, "ef": 61.04, "enc": 60.96, "dec": 60.9}
+    table = filled(tmp_path, "voc_19_1", "1", lambda job: scores.get(job.method.name))
+    assert {label for label, heading in bold(table) if heading == "mIoU"} == {"E_F", "enc"}
+    assert r"\textbf{61.0}" in rendering.as_booktabs(table)
+    assert r"\textbf{95.0}" not in rendering.as_booktabs(table)
+
+
+def test_the_table_by_step_starts_at_step_0_and_compares_across_its_columns(tmp_path):
+    scores = {"base": 70.0, "finetune": 40.0, "enc": 55.0}
+    table = filled(tmp_path, "voc_15_1", "8", lambda job: scores.get(job.method.name))
+    assert [column(table, f"enc mIoU {part}")["M_0 (0-15)", "ours"] for part in ("old", "new")] == ["70.0", "-"]
+    assert [column(table, f"enc mIoU {part}")["M_2 (17)", "ours"] for part in ("old", "new")] == ["55.0", "55.0"]
+    assert {heading.split()[0] for _, heading in bold(table)} == {"enc"}
+    assert len(bold(table)) == 5 * 5
+    assert not bold(filled(tmp_path, "voc_15_1", "9", lambda job: 50.0))
+
+
+@pytest.mark.skipif(not HAS_BOOKTABS, reason="pdflatex or its package booktabs is not installed")
+def test_a_booktabs_fragment_goes_into_a_paper(tmp_path):
+    table = filled(tmp_path, "voc_19_1", "1", lambda job: 50.0 + len(job.method.name))
+    (tmp_path / "fragment.tex").write_text(rendering.as_booktabs(table), encoding="utf-8")
+    paper = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{fragment}\end{document}"
+    (tmp_path / "paper.tex").write_text(paper)
+    done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True, input=b"")
+    assert done.returncode == 0, done.stdout
+
+
+def test_a_caption_says_which_rows_have_another_rate_or_start(tmp_path):
+    assert "share" not in filled(tmp_path, "voc_19_1", "1", lambda job: 50.0).caption
+    table = filled(tmp_path, "later/overlapped_15_1", "overlapped_15_1", lambda job: 50.0)
+    assert [row.label for row in table.rows if row.source == "ours" and row.values[0].mean == 50] == [
+        *("Fine-tuning", "E_F + cls-T", "MiB", "PLOP", "DKD", "STAR", "Joint")
+    ]
+    assert "rate: 0.001 for Fine-tuning, E_F + cls-T, MiB, PLOP; 0.0001 for DKD, STAR." in table.caption
+    assert "network: one for Fine-tuning, E_F + cls-T, MiB, PLOP; one for DKD; one for STAR." in table.caption

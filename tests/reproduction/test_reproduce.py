@@ -38,6 +38,8 @@ def test_an_experiment_from_dry_run_to_report(tmp_path, capsys):
     assert (rows["enc", "ours"]["mIoU"], rows["enc", "published"]["mIoU"]) == ("missing", "71.60")
     page = (out / "report/report.html").read_text()
     assert re.findall(r'src="(.{22})', page) == ["data:image/png;base64,"] * 5
+    assert [file.read_bytes()[:5] for file in (out / "report/figures").glob("*.pdf")] == [b"%PDF-"] * 5
+    assert r"\toprule" in (out / "report/table_1_booktabs.tex").read_text()
 
     (out / "weights").mkdir()
     (out / "weights/config.json").write_text("{}")
@@ -63,7 +65,6 @@ def test_refusals(tmp_path, capsys, monkeypatch):
         ([EXPERIMENT, "--methods=finetuning"], "Choose from finetune"),
         ([EXPERIMENT, "--loss=enc"], "sets --loss itself"),
         ([EXPERIMENT, "--dec_branches=4"], "sets --dec_branches itself"),
-        ([EXPERIMENT, "--data_dir=."], "MSCOCO weights are missing"),
     ):
         assert message in refusal(reproduce, arguments, capsys)
 

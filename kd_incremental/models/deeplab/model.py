@@ -16,6 +16,10 @@ from kd_incremental.models.network import Network
 from kd_incremental.models.upsampling import Upsampling
 from kd_incremental.ridge.protocols import Cells
 
+DEEPLAB_FEATURES = {
+    decoder: (*BLOCKS, "encoder", *layer.feature_names, "logits") for decoder, layer in (("v2", Aspp), ("v3", AsppV3))
+}
+
 
 @keras.saving.register_keras_serializable("kd_incremental")
 class DeepLab(Network):
@@ -23,7 +27,7 @@ class DeepLab(Network):
         super().__init__(spec, name="deeplab")
         sizes = self.encoder.channels, len(spec.channels), spec.aspp_rates
         self.aspp: Aspp | AsppV3 = Aspp(*sizes) if spec.decoder == "v2" else AsppV3(*sizes, self.encoder.style)
-        self.feature_names = (*BLOCKS, "encoder", *self.aspp.feature_names, "logits")
+        self.feature_names = DEEPLAB_FEATURES[spec.decoder]
         self.class_features = (*self.aspp.class_features, "logits")
         self.upsampling = Upsampling(spec.upsampling, self.encoder.stride)
         self.built = True

@@ -3,6 +3,7 @@
 import importlib
 from typing import Any, NamedTuple
 
+from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET50
 from kd_incremental.ridge.solving import Constants
 
 DINOV2_SMALL = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
@@ -25,6 +26,8 @@ class EncoderEntry(NamedTuple):
     """Those that fit on it. The first is the default."""
     hub: str | None = None
     """Its default weights, where they are not ImageNet's."""
+    coco: str | None = None
+    """Its weights from training on MSCOCO, if there are any."""
     ridge: Constants = Constants()
     """What ridge solves with on its features."""
     presence_power: float = 0.0
@@ -36,8 +39,10 @@ class EncoderEntry(NamedTuple):
 
 
 ENCODERS = {
-    "resnet101": EncoderEntry("resnet.ResNet101", "ResNet101", "original", 32, (28.0, 30.0), "paper"),
-    "resnet50": EncoderEntry("resnet.ResNet50", "ResNet50", "original", 32, (17.0, 15.0), "paper"),  # A guessed cost.
+    "resnet101": EncoderEntry(
+        "resnet.ResNet101", "ResNet101", "original", 32, (28.0, 30.0), "paper", coco=COCO_CHECKPOINT
+    ),
+    "resnet50": EncoderEntry("resnet.ResNet50", "ResNet50", "original", 32, (17.0, 15.0), "paper", coco=COCO_RESNET50),
     "mobilenet_v2": EncoderEntry("mobilenet.MobileNetV2", "MobileNetV2", "torchvision", 32, (1.8, 10.0), "small"),
     "tiny": EncoderEntry("tiny.TinyNet", None, "torchvision", 4, (1.0, 2.0), "tiny"),
     "dinov2_small": EncoderEntry(
@@ -49,7 +54,7 @@ ENCODERS = {
         "dino",
         ("linear",),
         DINOV2_SMALL,
-        Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5),
+        ridge=Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5),
         presence_power=2.0,
     ),
 }

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.paper import COCO_CHECKPOINT, TORCHVISION_RESNET101
+from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET101, TORCHVISION_RESNET101
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.weights import hub, keras_applications, tf1, torchvision
 from kd_incremental.models.weights.pretrained import Pretrained
@@ -38,8 +38,10 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
         return hub.read(_RESNET101_ON_THE_HUB, backbone, by_hand=f"save it as {path}")
     if prefix := tf1.v2_prefix(path):
         return tf1.encoder_of(tf1.read_tensors(prefix), prefix, backbone)
+    if not path.exists() and source == os.path.abspath(COCO_CHECKPOINT):
+        return _in_place_of_the_checkpoint(path, backbone)
     if not path.is_file():
-        raise InputError(_missing(path))
+        raise InputError(f"--pretrained={path} is not a file. Give a weights file, hf://OWNER/NAME, imagenet or none.")
     with path.open("rb") as file:
         start = file.read(9)
     if start.startswith((b"\x89HDF", b"PK")):
@@ -49,11 +51,26 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
     return tf1.encoder_of(tf1.read_tensors(path), path, backbone)
 
 
-def _missing(path: Path) -> str:
-    if path.name != Path(COCO_CHECKPOINT).name:
-        return f"--pretrained={path} is not a file. Give a weights file, hf://OWNER/NAME, imagenet or none."
-    return (
-        f"The paper's MSCOCO weights are missing. Get {path.name} by the link in the README of "
-        f"https://github.com/DrSleep/tensorflow-deeplab-resnet and put it at {path}. "
-        "Or pass --pretrained=imagenet, or --pretrained=none for random weights."
+def is_at_hand(source: str) -> bool:
+    """Whether `source` names a weights file that exists."""
+    return Path(source).is_file() or tf1.v2_prefix(Path(source)) is not None
+
+
+def _in_place_of_the_checkpoint(checkpoint: Path, backbone: str) -> Pretrained:
+    """Returns another ResNet-101 that was trained on MSCOCO, for a machine without the authors' own."""
+    how_to_get_it = (
+        f"get {checkpoint.name} by the link in the README of https://github.com/DrSleep/tensorflow-deeplab-resnet "
+        f"and put it at {checkpoint}"
     )
+    log.warning(
+        "The authors' checkpoint is absent, so the encoder starts from the MSCOCO ResNet-101 of %s. For their own "
+        "weights, %s.",
+        COCO_RESNET101,
+        how_to_get_it,
+    )
+    try:
+        return hub.read(COCO_RESNET101, backbone)
+    except InputError as error:
+        raise InputError(
+            f"The paper's MSCOCO weights are missing, and so is their stand-in. {error} Or {how_to_get_it}."
+        ) from error
