@@ -27,7 +27,8 @@ def write(folder: Path, labelled: list[str], others: list[str], count: int, seed
     rng = np.random.default_rng(seed)
     folder.mkdir()
     for number in range(count):
-        image, shapes = Image.fromarray(rng.integers(90, 130, (4, 6, 3), np.uint8)).resize((336, 168)), list[Any]()
+        image = Image.fromarray(rng.integers(90, 130, (4, 6, 3), np.uint8)).resize((336, 168))
+        shapes = list[Any]()
         kinds = [str(rng.choice(labelled or others)), *rng.choice(others, 2, replace=False).tolist()]
         for place, kind in zip(rng.permutation(3), kinds, strict=True):
             centre = complex(56 + 112 * place + rng.integers(-8, 9), rng.integers(50, 119))

@@ -12,13 +12,13 @@ __version__ = "0.3.0"
 
 _PUBLIC = {
     "Distiller": "distillation.distiller",
-    "FeatureLoss": "methods.feature",
+    "FeatureLoss": "distillation.feature",
     "InputError": "core.errors",
-    "Learner": "learning.learner",
+    "Learner": "learner.learner",
     "Loss": "distillation.loss",
-    "MiBLoss": "methods.later.mib",
-    "OutputLoss": "methods.output",
-    "SimilarityLoss": "methods.similarity",
+    "MiBLoss": "methods.mib",
+    "OutputLoss": "distillation.output",
+    "SimilarityLoss": "distillation.similarity",
     "fit_ridge": "training.fit_ridge",
     "load_model": "models.keras_file",
     "wrap": "models.wrapping.wrapped",

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import kd_incremental
 
 COMMANDS = {
-    "learn": "Teach a model your own classes, round by round",
-    "edit": "Show, rename, merge or forget its classes, or undo a change",
+    "reproduce": "Run experiments, such as the paper's tables",
+    "report": "Write tables and figures from finished runs",
     "train": "Train and score one of the paper's methods, or a later one",
     "splits": "Show what was read, and each step's images, without training",
     "evaluate": "Score a model",
+    "check": "Check this machine before a long run",
+    "convert": "Open a TensorFlow 1 checkpoint of the original",
+    "learn": "Learn your own classes, round by round",
+    "edit": "Show, rename, merge or forget such a model's classes, or undo a change",
     "predict": "Write masks and overlays for photos, or labels for a labelling tool",
     "export": "Write a SavedModel, an ONNX model or a LiteRT model",
-    "convert": "Open a TensorFlow 1 checkpoint of the original",
-    "reproduce": "Run experiments, such as the paper's tables",
-    "report": "Write tables and figures from finished runs",
-    "check": "Check this machine before a long run",
     "caches": "List and remove prepared data",
     "benchmark": "Measure speed and memory",
 }

@@ -18,12 +18,13 @@ _SUITES = ("updates", "pipeline", "small", "onednn", "dino", "learn", "tiles", "
 
 @command(__doc__, ("suites", "rounds", "crop_size", "against", "data_dir", "torch_python", "json"))
 def main(given: Given) -> None:
-    rounds, crop_size = given.get("rounds", 5), given.get("crop_size", 321)
+    rounds = given.get("rounds", 5)
+    crop_size = given.get("crop_size", 321)
     chosen = given.get("suites", _SUITES[:5])
     if rounds < 1 or crop_size < 17 or set(chosen) - set(_SUITES):
         raise InputError("Give --rounds of 1 or more, --crop_size of 17 or more, and --suites that --help lists.")
     start_tensorflow()
-    from kd_incremental.measuring import commands, dino, inputs, onednn, teaching, updates
+    from kd_incremental.benchmarks import commands, dino, inputs, learner, onednn, updates
 
     torch_python = given.get("torch_python", sys.executable)
     suites = {
@@ -32,7 +33,7 @@ def main(given: Given) -> None:
         "small": lambda: inputs.measure_small(rounds),
         "onednn": lambda: onednn.measure_onednn(rounds),
         "dino": lambda: dino.measure_dino(rounds, torch_python),
-        "learn": lambda: teaching.measure_learn(torch_python),
+        "learn": lambda: learner.measure_learn(torch_python),
         "tiles": dino.measure_tiles,
         "limits": inputs.measure_limits,
         "cache": inputs.measure_cache,

@@ -7,10 +7,10 @@ python -m kd_incremental.caches --remove=stale
 import time
 
 from kd_incremental.cli.command import Given, command
+from kd_incremental.core.console import aligned
 from kd_incremental.core.errors import InputError
-from kd_incremental.reading.cache_folders import folders_in, stale_among
-from kd_incremental.reading.data_config import DataConfig
-from kd_incremental.reporting.console import aligned
+from kd_incremental.data.config import DataConfig
+from kd_incremental.data.io.cache_folders import folders_in, stale_among
 
 
 @command(__doc__, ("cache_dir", "remove"))

@@ -19,7 +19,7 @@ def main(given: Given) -> None:
     recordings = given.pop("recordings", None)
     config = make_config(**given)
     start_tensorflow()
-    from kd_incremental.measuring.checkup import Checkup
+    from kd_incremental.benchmarks.checkup import Checkup
 
     failed = []
     for name, state, text in Checkup(config, recordings and Path(recordings)).run():

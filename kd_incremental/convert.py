@@ -8,8 +8,8 @@ from pathlib import Path
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.classes import names_of
 from kd_incremental.core.errors import InputError
+from kd_incremental.data.datasets import voc
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reading.datasets import voc
 
 
 @command(__doc__, ("source", "output", "channel_order", "classes"), required=("source", "output"))
@@ -21,7 +21,8 @@ def main(given: Given) -> None:
     from kd_incremental.models.deeplab.conversion import convert_checkpoint
     from kd_incremental.models.keras_file import save_model
 
-    source, bgr = Path(given["source"]), given.get("channel_order") == "bgr"
+    source = Path(given["source"])
+    bgr = given.get("channel_order") == "bgr"
     save_model(convert_checkpoint(source, bgr, given.get("classes"), names_of(voc.CLASSES)), output)
     print(output)
 

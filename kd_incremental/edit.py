@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.classes import name_key
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import find_model, is_taught, read_spec
+from kd_incremental.core.model_spec import find_model, is_learner_folder, read_spec
 from kd_incremental.devices.startup import start_tensorflow
 
 _CHANGES = ("rename", "merge", "forget", "undo")
@@ -24,13 +24,14 @@ _CHANGES = ("rename", "merge", "forget", "undo")
 def main(given: Given) -> None:
     if len(changes := [name for name in _CHANGES if given.get(name)]) > 1:
         raise InputError(f"Give one change at a time; received --{' and --'.join(changes)}.")
-    from kd_incremental.learning.learner import Learner
+    from kd_incremental.learner.learner import Learner
 
     model = Learner(given["model"], base=given.get("base"))
     if "base" in given and changes:
         start_tensorflow()
-    source, known = given.get("base") or given["model"], list[str]()
-    if not is_taught(source):
+    source = given.get("base") or given["model"]
+    known = list[str]()
+    if not is_learner_folder(source):
         known = list(read_spec(find_model(source)).class_names)
     elif changes and changes != ["undo"]:  # An undo must work on a damaged state too.
         known = model.classes
@@ -57,7 +58,9 @@ def _names_and_target(form: str, text: str, known: Sequence[str], several: bool)
 
 def _names(text: str, known: Sequence[str]) -> list[str]:
     """Splits at commas, except those inside a class's name."""
-    parts, keys, names = text.split(","), {*map(name_key, known)}, []
+    parts = text.split(",")
+    keys = {*map(name_key, known)}
+    names = []
     while parts:
         count = next((n for n in range(len(parts), 1, -1) if name_key(",".join(parts[:n])) in keys), 1)
         names.append(",".join(parts[:count]))

@@ -7,15 +7,15 @@ The old images are never needed again. `edit --undo` takes a round back.
 """
 
 from kd_incremental.cli.command import Given, command
+from kd_incremental.data.config import READING_FLAGS
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reading.data_config import READING_FLAGS
 
 _STARTING = ("base", "working_size", "pretrained")
 
 
 @command(__doc__, ("model", "data_dir", "labelled", *_STARTING, *READING_FLAGS), required=("model", "data_dir"))
 def main(given: Given) -> None:
-    from kd_incremental.learning.learner import Learner
+    from kd_incremental.learner.learner import Learner
 
     model = Learner(given.pop("model"), **{name: given.pop(name, None) for name in _STARTING})
     start_tensorflow()

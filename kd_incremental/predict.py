@@ -10,7 +10,7 @@ formats write a data set for a labelling tool. uncertainty.csv lists the photos,
 from pathlib import Path
 
 from kd_incremental.cli.command import Given, command
-from kd_incremental.core.model_spec import find_model, is_taught
+from kd_incremental.core.model_spec import find_model, is_learner_folder
 from kd_incremental.devices.startup import start_tensorflow
 
 _NEEDED = ("model", "images", "output_dir")
@@ -18,15 +18,14 @@ _NEEDED = ("model", "images", "output_dir")
 
 @command(__doc__, (*_NEEDED, "format", "probabilities"), required=_NEEDED)
 def main(given: Given) -> None:
-    path, output_dir = (
-        given["model"] if is_taught(given["model"]) else find_model(given["model"]),
-        Path(given["output_dir"]),
-    )
+    path = given["model"] if is_learner_folder(given["model"]) else find_model(given["model"])
+    output_dir = Path(given["output_dir"])
     start_tensorflow()
     from kd_incremental.inference.photo_files import find_photos, predict_files
-    from kd_incremental.learning.learner import network_at
+    from kd_incremental.learner.learner import network_at
 
-    photos, format = find_photos(Path(given["images"]), output_dir), given.get("format", "masks")
+    photos = find_photos(Path(given["images"]), output_dir)
+    format = given.get("format", "masks")
     for written in predict_files(network_at(path), photos, output_dir, format, given.get("probabilities", False)):
         print(written)
 

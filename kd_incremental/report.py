@@ -18,7 +18,7 @@ def main(given: Given) -> None:
     if not runs.is_dir():
         raise InputError(f"--runs={runs} is not a folder.")
     start_tensorflow()
-    from kd_incremental.reporting.page import write_report
+    from kd_incremental.experiment.reports.page import write_report
 
     print(write_report(runs, Path(given.get("output_dir", runs / "report"))), end="")
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
+from kd_incremental.core.console import aligned
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reporting.console import aligned
-from kd_incremental.reproduction.schedule import Job, Schedule
-from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.experiment.run_configs import Configs
+from kd_incremental.experiment.schedule import Job, Schedule
 from kd_incremental.training import estimate
 from kd_incremental.training.folder import RunFolder
 
@@ -27,7 +27,8 @@ _OWN_FLAGS = ("methods", "seeds", "run_seeds", "imagenet_weights", "dry_run")
 
 @command(__doc__, (*flags.TRAIN, *_OWN_FLAGS), positional="files")
 def main(given: Given) -> None:
-    files, output_dir = [*map(Path, given.pop("files"))], Path(given.pop("output_dir", "checkpoints"))
+    files = [*map(Path, given.pop("files"))]
+    output_dir = Path(given.pop("output_dir", "checkpoints"))
     methods, seeds, run_seeds, imagenet, dry_run = (given.pop(name, None) for name in _OWN_FLAGS)
     if not files:
         raise InputError("Name an experiment, such as experiments/voc_19_1.py. `make help` lists them.")
@@ -49,7 +50,7 @@ def main(given: Given) -> None:
         print(aligned([["run", "method", "state", "tables", "updates"], *rows], left=4))
         return
     start_tensorflow()
-    from kd_incremental.reproduction.runner import run_experiments
+    from kd_incremental.experiment.runner import run_experiments
 
     print(run_experiments(jobs, schedule.manifests, output_dir), end="")
 

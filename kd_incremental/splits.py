@@ -12,9 +12,9 @@ from pathlib import Path
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
+from kd_incremental.core.console import aligned
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reporting.console import aligned
 from kd_incremental.settings.completion import make_config
 
 log = logging.getLogger("kd_incremental")
@@ -22,17 +22,19 @@ log = logging.getLogger("kd_incremental")
 
 @command(__doc__, (*flags.SCENARIO, "output", "json"))
 def main(given: Given) -> None:
-    as_json, output = given.pop("json", False), given.pop("output", None)
+    as_json = given.pop("json", False)
+    output = given.pop("output", None)
     config = make_config(**given)
     inside = output and config.data_dir and Path(output).resolve().is_relative_to(Path(config.data_dir).resolve())
     if output and (inside or Path(output).suffix.lower() != ".png"):
         raise InputError(f"--output={output} must be a .png file outside --data_dir.")
     start_tensorflow()
-    from kd_incremental.reporting.contact_sheet import class_summary, write_contact_sheet
+    from kd_incremental.experiment.reports.contact_sheet import class_summary, write_contact_sheet
     from kd_incremental.training.plan import make_plan
 
     plan = make_plan(config)
-    steps, cache = plan.steps, plan.data.train.folder
+    steps = plan.steps
+    cache = plan.data.train.folder
     if cache and (output or not as_json):
         sheet = Path(output or cache.path / "contact_sheet.png")
         write_contact_sheet(plan.data, sheet)

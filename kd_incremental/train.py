@@ -12,11 +12,11 @@ import logging
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
+from kd_incremental.core.console import aligned, scores_table
 from kd_incremental.core.errors import few
 from kd_incremental.devices.startup import start_tensorflow
+from kd_incremental.experiment.reports.departures import data_notes, weights_notes
 from kd_incremental.methods import SETTINGS
-from kd_incremental.reporting.console import aligned, scores_table
-from kd_incremental.reporting.settings_check import data_notes, weights_notes
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import Config
 from kd_incremental.training import estimate

@@ -11,11 +11,11 @@ from PIL import Image
 
 from kd_incremental.core.classes import VOID_COLOR, numbered, voc_color
 from kd_incremental.core.model_spec import ModelSpec
+from kd_incremental.data.datasets import msrc
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.keras_file import load_model
-from kd_incremental.reading.datasets import msrc
 from kd_incremental.ridge import rounds
 from kd_incremental.ridge.spooled import SpooledImages
 from tests.models import record_dinov2 as recorded

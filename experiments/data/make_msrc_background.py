@@ -11,9 +11,9 @@ from PIL import Image
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
-from kd_incremental.reading.data_config import DataConfig
-from kd_incremental.reading.datasets import find_source
-from kd_incremental.reading.samples import Reading
+from kd_incremental.data.config import DataConfig
+from kd_incremental.data.datasets import find_source
+from kd_incremental.data.samples import Reading
 
 STUFF = ("grass", "building", "sky", "road", "tree", "water")
 

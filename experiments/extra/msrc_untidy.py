@@ -15,7 +15,7 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental.core.classes import VOID, names_of
-from kd_incremental.learning.sources import LEARN, Pair, open_labelled
+from kd_incremental.learner.sources import LEARN, Pair, open_labelled
 
 
 def saved_again(image: np.ndarray, mask: np.ndarray) -> Pair:
@@ -26,11 +26,13 @@ def saved_again(image: np.ndarray, mask: np.ndarray) -> Pair:
 
 def compare(data_dir: str | None, folder: Path) -> None:
     data = open_labelled(data_dir, None, (), {"dataset": "msrc"}, learning=True)
-    names, pairs = names_of(data.classes), [(image, mask) for _, image, mask in data.read([LEARN])]
+    names = names_of(data.classes)
+    pairs = [(image, mask) for _, image, mask in data.read([LEARN])]
     pairs = [pairs[place] for place in np.random.default_rng(0).permutation(len(pairs))]
     cow, sheep, road, water = map(names.index, ("cow", "sheep", "road", "water"))
     early = np.where(np.arange(256) < 10, np.arange(256), VOID)  # Ten classes, and sheep are called cows.
-    wrong, early[sheep] = np.arange(256), cow
+    wrong = np.arange(256)
+    early[sheep] = cow
     wrong[[road, water]] = water, road
 
     model = kd.Learner(folder / "untidy")

@@ -12,11 +12,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from kd_incremental.core.console import aligned
 from kd_incremental.core.files import read_json
 from kd_incremental.core.metrics import mean
+from kd_incremental.data.config import DataConfig
 from kd_incremental.devices.startup import start_tensorflow
-from kd_incremental.reading.data_config import DataConfig
-from kd_incremental.reporting.console import aligned
 from kd_incremental.training.folder import RunFolder
 
 COLUMNS = ("mIoU old", "mIoU new", "mIoU")
@@ -25,12 +25,13 @@ COLUMNS = ("mIoU old", "mIoU new", "mIoU")
 @functools.cache
 def score(path: Path, step: int) -> tuple[dict[str, float | None], float]:
     """Each class's IoU, and the minutes."""
-    from kd_incremental.feeding.dataset import open_dataset
+    from kd_incremental.data.pipeline.dataset import open_dataset
     from kd_incremental.inference.scoring import evaluate, images_for
     from kd_incremental.models.keras_file import load_model
 
     run = RunFolder(path)
-    model, config = load_model(run.step(step)), dataclasses.replace(DataConfig(**run.data_settings()), holdout=False)
+    model = load_model(run.step(step))
+    config = dataclasses.replace(DataConfig(**run.data_settings()), holdout=False)
     data = open_dataset(config, model.class_names, scoring_only=True)
     model.cache_features_in(run.read_config()["settings"]["feature_dir"])
     metrics = evaluate(model, data, images_for(model.spec, data, config.eval_images))
@@ -52,7 +53,7 @@ if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
     start_tensorflow()
-    from kd_incremental.reporting.page import MANIFESTS
+    from kd_incremental.experiment.reports.page import MANIFESTS
 
     for each in read_json(Path(sys.argv[1], MANIFESTS, f"{sys.argv[2]}.json"), ("tables",))["tables"]:
         show(each, Path(sys.argv[1]))

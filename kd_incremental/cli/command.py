@@ -26,7 +26,8 @@ def command(
     """Turns a function of the given flags into `main(argv)`. Other arguments are passed under `positional`."""
 
     def main(action: Callable[[Given], None], argv: Sequence[str] | None = None) -> int:
-        arguments, values = list(sys.argv[1:] if argv is None else argv), define(names)
+        arguments = list(sys.argv[1:] if argv is None else argv)
+        values = define(names)
         if {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
             print(_help(doc or "", values))
             return 0
@@ -88,7 +89,8 @@ def _help(doc: str, values: flags.FlagValues) -> str:
         if shown := [name for name in names if name in values]:
             lines.append(f"\n{title}:")
             for name in shown:
-                text, start = " ".join(values[name].help.split()), f"  --{name} ".ljust(25)
+                text = " ".join(values[name].help.split())
+                start = f"  --{name} ".ljust(25)
                 lines.append(
                     textwrap.fill(text, 110, initial_indent=start, subsequent_indent=" " * 25, break_long_words=False)
                 )
@@ -111,7 +113,9 @@ class _Formatter(logging.Formatter):
 @contextlib.contextmanager
 def _messages() -> Iterator[logging.Logger]:
     """Sends the package's log to standard error. A warning appears once."""
-    log, handler, seen = logging.getLogger("kd_incremental"), logging.StreamHandler(), set[str]()
+    log = logging.getLogger("kd_incremental")
+    handler = logging.StreamHandler()
+    seen = set[str]()
 
     def is_new(record: logging.LogRecord) -> bool:
         if record.levelno != logging.WARNING and not getattr(record, "once", False):

@@ -6,10 +6,10 @@ from typing import Any
 
 from absl import flags
 
+from kd_incremental.data.formats import WRITTEN_FORMATS
+from kd_incremental.distillation.algorithm import Setting
 from kd_incremental.methods import SETTINGS
-from kd_incremental.methods.algorithm import Setting
 from kd_incremental.settings.config import CHOICES, LOSSES
-from kd_incremental.writing import FORMATS
 
 
 class _Commas(flags.ArgumentParser[tuple[Any, ...]]):
@@ -39,10 +39,14 @@ class _Whole(flags.IntegerParser):
 
 _Flags = dict[str, tuple[Any, str]]
 _PATH = _Path()
-_TEXT, _INT, _FLOAT = flags.ArgumentParser[str](), _Whole("give a whole number"), flags.FloatParser()
+_TEXT = flags.ArgumentParser[str]()
+_INT = _Whole("give a whole number")
+_FLOAT = flags.FloatParser()
 _SWITCH = _CHOICE = None
 _CHOICES = (
-    CHOICES | {"format": FORMATS} | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
+    CHOICES
+    | {"format": WRITTEN_FORMATS}
+    | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
 )
 
 
@@ -110,7 +114,7 @@ _MODEL: _Flags = {
         _CHOICE,
         "paper (default): ResNet-101. cpu_coco: its recipe for a CPU, on a ResNet-50 from MSCOCO. "
         "cpu: on MobileNetV2. small, small_long: far shorter. tiny: for shapes. "
-        "later: the recipes of later work. cpu_coco_later, small_later: those, for a CPU. "
+        "later: the recipes of later work. small_later: those, for a CPU. "
         "dino: DINOv2 under a linear layer, the most accurate on a CPU.",
     ),
     "backbone": (_CHOICE, "Overrides the preset's encoder."),

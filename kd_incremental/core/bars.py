@@ -14,7 +14,10 @@ SECONDS_BETWEEN_LINES = 10
 
 class Bar:
     def __init__(self, title: str, total: int | None, unit: str, done: int = 0) -> None:
-        self._title, self._total, self._unit, self._done = title, total, unit, done
+        self._title = title
+        self._total = total
+        self._unit = unit
+        self._done = done
         self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES
         self._bar: Any = None
         if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):

@@ -41,7 +41,8 @@ def extend(classes: Sequence[Class], added: Sequence[Class]) -> tuple[Class, ...
         raise InputError(f"That makes {len(classes) + len(added)} classes, and masks have room for {VOID}.")
     result = list(classes)
     for name, value, color in added:
-        values, colors = {item.id for item in result}, {item.color for item in result}
+        values = {item.id for item in result}
+        colors = {item.color for item in result}
         value = next(free for free in (value, *range(VOID)) if free not in values)
         color = next(free for free in (color, *map(voc_color, (value, *range(VOID)))) if free not in colors)
         result.append(Class(name, value, color))

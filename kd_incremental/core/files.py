@@ -31,10 +31,13 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def locked(path: Path, if_taken: str) -> contextlib.AbstractContextManager[object]:
-    """Takes a lock now, or raises InputError. The system frees it however the process ends."""
+def locked(path: Path, if_taken: str | None = None) -> contextlib.AbstractContextManager[object]:
+    """Takes a lock between processes, which the system frees however the process ends.
+
+    If another has it, this waits; or, given the message `if_taken`, raises InputError at once.
+    """
     try:
-        return filelock.FileLock(path).acquire(timeout=0)
+        return filelock.FileLock(path).acquire(timeout=-1 if if_taken is None else 0)
     except filelock.Timeout:
         raise InputError(if_taken) from None
 

@@ -32,7 +32,9 @@ def summarize(
     confusion: np.ndarray, classes: Sequence[str], old: int, unmeasured: Collection[str] = ()
 ) -> dict[str, Any]:
     """Percentages, None where undefined. The first `old` classes are those of step 0."""
-    hits, truth, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    hits = confusion.diagonal()
+    truth = confusion.sum(axis=1)
+    predicted = confusion.sum(axis=0)
     iou = [
         None if name in unmeasured else _percent(hits[i], truth[i] + predicted[i] - hits[i])
         for i, name in enumerate(classes)

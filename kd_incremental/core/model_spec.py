@@ -88,7 +88,7 @@ def check_format(version: object, what: object) -> None:
         raise InputError(f"{what} has format {version}, and this release reads up to {FORMAT}. Upgrade it.")
 
 
-def is_taught(path: str | Path) -> bool:
+def is_learner_folder(path: str | Path) -> bool:
     """Whether this is the folder of a model that `learn` made."""
     return Path(path, LEARNER_FILE).expanduser().is_file()
 
@@ -97,7 +97,7 @@ def find_model(path: str | Path) -> Path:
     """The model file behind a `.keras` path or a step's folder."""
     path = Path(path).expanduser()
     file = path / MODEL_FILE if path.is_dir() else path
-    if not file.is_file() and is_taught(path):
+    if not file.is_file() and is_learner_folder(path):
         raise InputError(f"{path} was made by `learn`. Go on with `learn`, or in Python with Learner.")
     if not file.is_file():
         steps = sorted(str(found.parent) for found in path.glob(f"step_*/{MODEL_FILE}"))

@@ -66,7 +66,8 @@ def cut_into_steps(ordered: Sequence[str], scenario: str) -> list[Step]:
     sizes = parse_scenario(scenario)
     if sizes is None:
         return [Step(0, (), names)]
-    first, each = sizes[0] + 1, sizes[1]
+    first = sizes[0] + 1
+    each = sizes[1]
     if first + each > len(names):
         raise InputError(
             f"--scenario={scenario} needs at least {first + each} classes (class 0, {sizes[0]} more, then "

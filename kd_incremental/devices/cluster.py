@@ -21,7 +21,10 @@ class Cluster:
     """Worker 0 is the chief, and the only one that writes."""
 
     def __init__(self, strategy: tf.distribute.Strategy, description: str, rank: int = 0, workers: int = 1) -> None:
-        self.strategy, self.description, self.rank, self.workers = strategy, description, rank, workers
+        self.strategy = strategy
+        self.description = description
+        self.rank = rank
+        self.workers = workers
         self.is_chief = rank == 0
         self.replicas = strategy.num_replicas_in_sync
         if self.replicas > 1 and not FREES_GRAPHS:

@@ -30,13 +30,15 @@ def global_batch(values: tf.Tensor) -> tf.Tensor:
         return values
     # Not all_gather, whose gradient is registered for good and keeps the graph and its models alive.
     context = tf.distribute.get_replica_context()
-    place, rows = context.replica_id_in_sync_group, values.shape[0]
+    place = context.replica_id_in_sync_group
+    rows = values.shape[0]
     if rows is None:  # The last batch of `fit` may be dealt out unevenly.
         counts = context.all_reduce("SUM", tf.one_hot(place, replica_count()) * _rows(values))
         before, total = (tf.cast(tf.reduce_sum(part), tf.int32) for part in (counts[:place], counts))
         after = total - before - tf.shape(values)[0]
     else:
-        before, after = place * rows, (replica_count() - 1 - place) * rows
+        before = place * rows
+        after = (replica_count() - 1 - place) * rows
     return context.all_reduce("SUM", tf.pad(values, [[before, after], [0, 0]]))
 
 

@@ -40,12 +40,14 @@ class Distiller(keras.Model):
     ) -> None:
         super().__init__(name="distiller", autocast=False)
         _check(student, teacher, losses)
-        self.student, self.weight_decay = student, weight_decay
+        self.student = student
+        self.weight_decay = weight_decay
         # Out of Keras's sight, the teacher's weights are neither trained nor saved with ours.
         leader = next(filter(has_own_cross_entropy, losses), None)
         losses = [loss for loss in losses if not isinstance(loss, Supervision)]
         self._fixed = SimpleNamespace(teacher=teacher, leader=leader, losses=tuple(losses), same_encoder=False)
-        self._fixed.checks_labels, self._fixed.class_weights = True, None
+        self._fixed.checks_labels = True
+        self._fixed.class_weights = None
         self._means = [keras.metrics.Mean(name) for name in ("cross_entropy", *(loss.name for loss in losses))]
         self.built = True
 
@@ -65,7 +67,8 @@ class Distiller(keras.Model):
         """As Keras's. `class_weight` and sample weights apply to each pixel's cross-entropy."""
         table = None if class_weight is None else _weight_table(class_weight, self.student.output_channels)
         if table != self._fixed.class_weights:
-            self._fixed.class_weights, self.train_function = table, None
+            self._fixed.class_weights = table
+            self.train_function = None
         with labels_named():
             return super().fit(self._checked_outside(x, y), y, *args, **kwargs)
 
@@ -140,12 +143,19 @@ class Distiller(keras.Model):
         self, images: tf.Tensor, labels: tf.Tensor, student: Features, weights: tf.Tensor | None
     ) -> list[tf.Tensor]:
         """The cross-entropy, then each distillation loss."""
-        leader, losses = self._fixed.leader, self._fixed.losses
-        taught = self._taught(images, student) if losses or (leader and leader.needs_teacher) else {}
+        leader = self._fixed.leader
+        losses = self._fixed.losses
+        teacher_features = (
+            self._teacher_features(images, student) if losses or (leader and leader.needs_teacher) else {}
+        )
 
         def read(names: Sequence[str]) -> tuple[Features, Features]:
             ours = {name: tf.cast(student[name], tf.float32) for name in names}
-            return ours, {name: tf.stop_gradient(tf.cast(taught[name], tf.float32)) for name in names if taught}
+            return ours, {
+                name: tf.stop_gradient(tf.cast(teacher_features[name], tf.float32))
+                for name in names
+                if teacher_features
+            }
 
         if leader is None:
             first = cross_entropy(student["logits"], labels, weights)
@@ -154,14 +164,16 @@ class Distiller(keras.Model):
             first = leader.own_cross_entropy(ours if weights is None else ours | {"weights": weights}, theirs, labels)
         return [first, *(loss(*read(loss.features), labels) for loss in losses)]
 
-    def _taught(self, images: tf.Tensor, student: Features) -> Features:
+    def _teacher_features(self, images: tf.Tensor, student: Features) -> Features:
         """The teacher's features, on the old classes."""
         teacher = self._fixed.teacher
         if teacher is None:
             return {}
         shared = self._fixed.same_encoder and not self.student.encoder.trainable_variables
-        taught = teacher.decode(student, images) if shared else teacher.features(images, training=False)
-        return taught | {name: taught[name][..., : teacher.num_classes] for name in teacher.class_features}
+        teacher_features = teacher.decode(student, images) if shared else teacher.features(images, training=False)
+        return teacher_features | {
+            name: teacher_features[name][..., : teacher.num_classes] for name in teacher.class_features
+        }
 
     def _penalties(self) -> list[tf.Tensor]:
         """The student's own regularisers, and weight decay."""

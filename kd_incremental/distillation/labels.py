@@ -14,7 +14,8 @@ _MARK = "Bad labels: "
 
 def checked_labels(labels: tf.Tensor, images: tf.Tensor, classes: int) -> tf.Tensor:
     """int32 [batch, height, width]. The checks are our own, since a GPU turns a label out of range into NaN."""
-    labels, checks = tf.convert_to_tensor(labels), []
+    labels = tf.convert_to_tensor(labels)
+    checks = []
 
     def require(condition: tf.Tensor, message: str) -> None:
         checks.append(tf.debugging.Assert(tf.reduce_all(condition), [f"{_MARK}{message}\n"]))

@@ -1,1 +1,4 @@
-"""What experiment files are written in. `design` and `tables` are public, and need no TensorFlow."""
+"""Experiments: what their files are written in, running them, and their reports.
+
+`design` and `tables` are public, and need no TensorFlow.
+"""

@@ -25,7 +25,8 @@ class Method:
         self, rate: float, weight: float | None = None, temperature: float | None = None, pixels: str = "old"
     ) -> "Method":
         """A variant for tuning. All of a method's trials answer to its name."""
-        label, settings = f"{self.label}, rate {rate:g}", dict[str, Any](incremental_lr=rate)
+        label = f"{self.label}, rate {rate:g}"
+        settings = dict[str, Any](incremental_lr=rate)
         if weight is not None:
             label += f", lambda {weight:g}"
             settings["lambda_d"] = (weight,)

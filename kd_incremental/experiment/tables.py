@@ -55,7 +55,8 @@ class _Model(NamedTuple):
 
 def _models(setup: Setup, steps: list[Step], methods: Sequence[Method], joint: bool = True) -> dict[str, _Model]:
     """Each method at its last step, then the paper's two reference rows."""
-    first, last = steps[0], steps[-1]
+    first = steps[0]
+    last = steps[-1]
     rows = {method.label: _Model(setup, method, last.index, last.seen) for method in methods}
     rows[f"M_0 (0-{len(first.seen) - 1})"] = _Model(setup, BASE, 0, first.seen)
     return rows | ({f"M_0 (0-{len(last.seen) - 1})": _Model(setup, JOINT, 0, last.seen)} if joint else {})
@@ -66,7 +67,8 @@ def _old_and_new(steps: list[Step]) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _step_label(step: Step) -> str:
-    first, last = len(step.old), len(step.seen) - 1
+    first = len(step.old)
+    last = len(step.seen) - 1
     return f"M_{step.index} ({first if first == last else f'{first}-{last}'})"
 
 
@@ -111,7 +113,8 @@ def final_scores(number: str, setup: Setup, methods: Sequence[Method], objects_o
     """Old, new and all, as later work reports them. The means of `objects_only` leave the background out."""
 
     def layout(steps_of: StepsOf) -> Grid:
-        grid, last = {}, steps_of(setup)[-1]
+        grid = {}
+        last = steps_of(setup)[-1]
         for method in methods:
             old, new = _old_and_new(steps_of(setup))
             model = _Model(setup, method, 0 if method == JOINT else last.index, last.seen)
@@ -164,7 +167,8 @@ def pretraining(number: str, pairs: Sequence[tuple[Setup, Setup]], methods: Sequ
         grid: Grid = {}
         for method in methods:
             for imagenet, coco in pairs:
-                i, m = final(imagenet, method), final(coco, method)
+                i = final(imagenet, method)
+                m = final(coco, method)
                 cells: dict[str, Cell] = {"ImageNet": (i,), "MSCOCO": (m,)}
                 if gaps:
                     cells = {

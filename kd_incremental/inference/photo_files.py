@@ -1,8 +1,6 @@
-"""Predicting a folder of photos, into any of the formats of `writing/`."""
+"""Predicting a folder of photos, into any of the formats of `data/formats/`."""
 
-import csv
 import importlib
-import io
 import logging
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -10,15 +8,17 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from kd_incremental.core.bars import Bar
+from kd_incremental.core.csv_text import as_plain_text, csv_text
 from kd_incremental.core.errors import InputError, few, listing
 from kd_incremental.core.files import atomic, write_text
 from kd_incremental.core.parallel import in_order
 from kd_incremental.core.tiles import IMAGES_AT_ONCE
+from kd_incremental.data.formats import WRITTEN_FORMATS
+from kd_incremental.data.formats.predicted_masks import holds_predictions
+from kd_incremental.data.formats.shared.writer import UNCERTAINTY, Photo, Writer
+from kd_incremental.data.io.images import IMAGE_SUFFIXES, LOST_BANDS, entries, read_image
 from kd_incremental.inference.predictor import Prediction, Predictor
 from kd_incremental.inference.segmenter import Segmenter
-from kd_incremental.reading.images import IMAGE_SUFFIXES, LOST_BANDS, entries, read_image
-from kd_incremental.writing.masks import holds_predictions
-from kd_incremental.writing.writer import UNCERTAINTY, Photo, Writer
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,10 @@ _USUAL_SUFFIXES = (".jpg", ".jpeg", ".png")
 
 def find_photos(images: Path, output_dir: Path) -> dict[PurePosixPath, Path]:
     """The photos by their paths under `images`. The output, and earlier predictions, are not among them."""
-    found, skipped, waiting, visited = {}, [], [images], {output_dir.resolve()}
+    found = {}
+    skipped = []
+    waiting = [images]
+    visited = {output_dir.resolve()}
     if output_dir.resolve() == (images.parent if images.is_file() else images).resolve():
         raise InputError(f"--output_dir={output_dir} holds the images, which masks could overwrite. Choose another.")
     if images.is_file():
@@ -54,9 +57,12 @@ def predict_files(
 ) -> Iterator[Path]:
     """Yields a file for each photo as it is written. Unreadable photos are reported together, after the others."""
     classes = model.spec.classes
-    writer: Writer = importlib.import_module(f"kd_incremental.writing.{format}").Format(output_dir, classes)
+    module = importlib.import_module(f"kd_incremental.data.formats.{WRITTEN_FORMATS[format]}")
+    writer: Writer = module.FormatWriter(output_dir, classes)
     writer.start({UNCERTAINTY, *_distinct_names(writer, photos)})
-    predictor, problems, rows = Predictor(model, len(classes)), [], []
+    predictor = Predictor(model, len(classes))
+    problems = []
+    rows = []
 
     def predict(name: PurePosixPath) -> tuple[Photo, Prediction] | InputError:
         try:
@@ -66,7 +72,8 @@ def predict_files(
         if lost_bands:
             log.warning("%s has %s.", photos[name], LOST_BANDS)
         usual = orientation == 1 and name.suffix.lower() in _USUAL_SUFFIXES
-        photo, found = Photo(name, pixels, photos[name] if usual else None), predictor.prediction(pixels)
+        photo = Photo(name, pixels, photos[name] if usual else None)
+        found = predictor.prediction(pixels)
         return photo, found if probabilities else found._replace(logits=None)  # They are large, and results queue up.
 
     try:
@@ -104,10 +111,6 @@ def _distinct_names(writer: Writer, photos: dict[PurePosixPath, Path]) -> set[st
 
 
 def _write_uncertainty(path: Path, rows: list[tuple[float, str, str]]) -> None:
-    def as_text(cell: str) -> str:  # A spreadsheet would run it as a formula.
-        return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-    text = io.StringIO()
-    ranked = [(as_text(name), f"{value:.4f}", as_text(shown)) for value, name, shown in sorted(rows, reverse=True)]
-    csv.writer(text).writerows([("photo", "uncertainty", "classes"), *ranked])
-    write_text(path, text.getvalue())
+    ranked = sorted(rows, reverse=True)
+    lines = [(as_plain_text(name), f"{value:.4f}", as_plain_text(shown)) for value, name, shown in ranked]
+    write_text(path, csv_text([("photo", "uncertainty", "classes"), *lines], line_end="\r\n"))

@@ -28,7 +28,9 @@ class Predictor:
     """Traces the model once, for every image size. `channels` limits the argmax to the first ones."""
 
     def __init__(self, model: Segmenter, channels: int | None = None) -> None:
-        self._logits, self._channels, self._working_size = model.logits_function(), channels, model.spec.working_size
+        self._logits = model.logits_function()
+        self._channels = channels
+        self._working_size = model.spec.working_size
         self._tiles_itself = model.tiles_itself
 
     def logits(self, image: np.ndarray) -> np.ndarray:

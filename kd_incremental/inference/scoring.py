@@ -11,9 +11,9 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.metrics import summarize
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.core.scenario import Step, evaluation_rule, label_table
+from kd_incremental.data.pipeline.batches import whole_images
+from kd_incremental.data.pipeline.dataset import Dataset, Split
 from kd_incremental.devices.cluster import Cluster
-from kd_incremental.feeding.dataset import Dataset, Split
-from kd_incremental.feeding.pipeline import whole_images
 from kd_incremental.inference.predictor import Predictor, confusion_of
 from kd_incremental.inference.segmenter import Segmenter
 
@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 
 def step_of(spec: ModelSpec, data: Dataset) -> Step:
     """The step that a model has finished. Classes of the data that it does not know count as future ones."""
-    names, split = spec.class_names, len(spec.classes) - spec.step_sizes[-1]
+    names = spec.class_names
+    split = len(spec.classes) - spec.step_sizes[-1]
     future = tuple(name for name in names_of(data.classes) if name not in names)
     return Step(len(spec.step_sizes) - 1, names[:split], names[split:], future)
 
@@ -51,7 +52,8 @@ def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
 
 def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
     width, height = (length * side // min(labels.shape) for length in labels.shape[::-1])
-    left, top = round((width - side) / 2), round((height - side) / 2)
+    left = round((width - side) / 2)
+    top = round((height - side) / 2)
     scaled = (
         Image.fromarray(image).resize((width, height), Image.Resampling.BILINEAR),
         Image.fromarray(labels.astype(np.uint8)).resize((width, height), Image.Resampling.NEAREST),
@@ -62,7 +64,8 @@ def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[n
 
 def evaluate(model: Segmenter, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
     """What `metrics.json` holds. Each worker scores its share of the images."""
-    spec, classes = model.spec, len(model.spec.classes)
+    spec = model.spec
+    classes = len(model.spec.classes)
     step = step_of(spec, data)
     share = images.take(np.arange(cluster.rank, len(images), cluster.workers)) if cluster else images
     table = label_table(images.class_names, step)

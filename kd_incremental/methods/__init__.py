@@ -1,8 +1,8 @@
-"""One file for each method, and the list of them. The paper's are here, under its equation numbers."""
+"""The list behind `--loss`, and one file for each method that came after the paper. Its own are in `distillation`."""
 
-from kd_incremental.methods import feature, output, similarity
-from kd_incremental.methods.algorithm import Algorithm
-from kd_incremental.methods.later import dkd, mib, plop, ridge, star
+from kd_incremental.distillation import feature, output, similarity
+from kd_incremental.distillation.algorithm import Algorithm
+from kd_incremental.methods import dkd, mib, plop, ridge, star
 
 _LIST: list[Algorithm] = [
     output.ClsT(),

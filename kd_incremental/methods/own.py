@@ -4,8 +4,8 @@ import copy
 import re
 
 from kd_incremental.core.errors import InputError
+from kd_incremental.distillation.algorithm import Algorithm, Settings
 from kd_incremental.distillation.loss import Loss
-from kd_incremental.methods.algorithm import Algorithm, Settings
 
 
 class OwnLoss(Algorithm):

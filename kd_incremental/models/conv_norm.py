@@ -42,8 +42,14 @@ class ConvNorm(keras.layers.Layer):
         super().__init__(name=name)
         if wide and (stride != 1 or depthwise):
             raise ValueError(f"{name} cannot be wide: that is for full convolutions of stride 1.")
-        self.size, self.stride, self.rate, self.depthwise, self.wide = size, stride, rate, depthwise, wide
-        self.style, self.activation, self.initial_gamma = style, activation, initial_gamma
+        self.size = size
+        self.stride = stride
+        self.rate = rate
+        self.depthwise = depthwise
+        self.wide = wide
+        self.style = style
+        self.activation = activation
+        self.initial_gamma = initial_gamma
         self.kernel = self._weight("kernel", (size, size, inputs, 1 if depthwise else outputs), "zeros")
         self.gamma = self._weight("gamma", (outputs,), "ones")
         self.beta = self._weight("beta", (outputs,), "zeros")

@@ -26,7 +26,8 @@ def convolve(x: tf.Tensor, kernel: tf.Tensor, stride: int, padding: str) -> tf.T
 
 def _in_two_halves(x: tf.Tensor, kernel: tf.Tensor, stride: int, padding: str) -> tf.Tensor:
     """Convolves the upper and the lower half as a batch of two. They overlap, so the rows at the cut are exact."""
-    size, height = kernel.shape[0], tf.shape(x)[1]
+    size = kernel.shape[0]
+    height = tf.shape(x)[1]
     spoiled = size // 2  # At most this many of the lower half's first rows see padding where the image goes on.
     skipped = tf.maximum(height - size - spoiled * stride, 0) // (2 * stride)
     halves = tf.concat([x[:, : height - skipped * stride], x[:, skipped * stride :]], axis=0)

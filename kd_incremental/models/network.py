@@ -19,8 +19,8 @@ from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.encoders.encoder import Encoder, build_encoder
 from kd_incremental.models.feature_model import FeatureModel
 from kd_incremental.models.head import Start, start_from_background
-from kd_incremental.ridge.protocols import Cells
-from kd_incremental.ridge.solving import Constants
+from kd_incremental.ridge.protocols import Patches
+from kd_incremental.ridge.solve import Constants
 
 
 class Network(FeatureModel):
@@ -49,7 +49,7 @@ class Network(FeatureModel):
     def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
         raise NotImplementedError
 
-    def cell_reader(self, teacher: Any) -> Callable[[np.ndarray], Cells]:
+    def patch_reader(self, teacher: Any) -> Callable[[np.ndarray], Patches]:
         raise NotImplementedError
 
     def traced_logits(self, images: tf.Tensor) -> tf.Tensor:
@@ -116,7 +116,7 @@ class Network(FeatureModel):
         return self.successor(spec, np.random.default_rng(seed), [start_from_background] if from_background else [])
 
     def aligned(self) -> Self:
-        """A copy with only the learned channels, whose cells sit in place at every image size."""
+        """A copy with only the learned channels, whose patches sit in place at every image size."""
         rule = self.spec.upsampling.replace("original", "aligned")
         spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling=rule, rule="softmax")
         return self.successor(spec, np.random.default_rng(0))

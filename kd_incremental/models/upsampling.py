@@ -1,10 +1,10 @@
-"""The rules that enlarge a decoder's cells to an image's pixels.
+"""The rules that enlarge a decoder's patches to an image's pixels.
 
-`original` is TensorFlow 1's, as in the authors' code: it stretches the cells over the image. Cell i sees pixel
+`original` is TensorFlow 1's, as in the authors' code: it stretches the patches over the image. Patch i sees pixel
 i * stride, so the stretch misplaces it, by an amount that depends on the image's size. A model learns to undo that at
 its crops' size, and its masks are then a little low and to the right on other sizes.
 
-`aligned` pads the image to a whole number of strides plus one, and puts cell i on pixel i * stride at every size.
+`aligned` pads the image to a whole number of strides plus one, and puts patch i on pixel i * stride at every size.
 
 `half_pixel` is DeepLab-v3's, as in the later methods' programs: it stretches between the pixels' centres.
 """
@@ -34,30 +34,31 @@ class Upsampling:
         # No modulo of a negative number: runtimes disagree about its sign.
         return (size + self.stride - 2) // self.stride * self.stride + 1 if self.rule == "aligned" else size
 
-    def __call__(self, cells: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
+    def __call__(self, patches: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
         if self.rule == "aligned":
             padded = self.padded(size)
-            return tf.raw_ops.ResizeBilinear(images=cells, size=padded, align_corners=True)[:, : size[0], : size[1]]
-        return tf.raw_ops.ResizeBilinear(images=cells, size=size, half_pixel_centers=self.rule == "half_pixel")
+            return tf.raw_ops.ResizeBilinear(images=patches, size=padded, align_corners=True)[:, : size[0], : size[1]]
+        return tf.raw_ops.ResizeBilinear(images=patches, size=size, half_pixel_centers=self.rule == "half_pixel")
 
-    def transposed(self, labels: np.ndarray, cells: Sequence[int], classes: int) -> np.ndarray:
+    def transposed(self, labels: np.ndarray, patches: Sequence[int], classes: int) -> np.ndarray:
         """The transpose of this rule, on one-hot `labels` [height, width]: float64 [rows, columns, classes].
 
         Labels from `classes` up add nothing. Counting pixels spares the memory of the one-hot image.
         """
-        rows, columns = (self._taps(pixels, count) for pixels, count in zip(labels.shape, cells, strict=True))
-        bins, values = cells[0] * cells[1] * (classes + 1), np.minimum(labels, classes)
+        rows, columns = (self._taps(pixels, count) for pixels, count in zip(labels.shape, patches, strict=True))
+        bins = patches[0] * patches[1] * (classes + 1)
+        values = np.minimum(labels, classes)
         total = np.zeros(bins)
         for row, row_weight in rows:
             for column, column_weight in columns:
-                places = (row[:, None] * cells[1] + column) * (classes + 1) + values
+                places = (row[:, None] * patches[1] + column) * (classes + 1) + values
                 total += np.bincount(places.ravel(), np.outer(row_weight, column_weight).ravel(), bins)
-        return total.reshape(*cells, -1)[..., :classes]
+        return total.reshape(*patches, -1)[..., :classes]
 
-    def _taps(self, pixels: int, cells: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Along one axis, the two cells that each pixel reads, and their weights."""
-        places = np.arange(pixels) * (1 / self.stride if self.rule == "aligned" else cells / pixels)
+    def _taps(self, pixels: int, patches: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Along one axis, the two patches that each pixel reads, and their weights."""
+        places = np.arange(pixels) * (1 / self.stride if self.rule == "aligned" else patches / pixels)
         if self.rule == "half_pixel":
-            places = np.maximum(places + (cells / pixels - 1) / 2, 0)
+            places = np.maximum(places + (patches / pixels - 1) / 2, 0)
         lower = places.astype(np.int64)
-        return [(lower, 1 - (places - lower)), (np.minimum(lower + 1, cells - 1), places - lower)]
+        return [(lower, 1 - (places - lower)), (np.minimum(lower + 1, patches - 1), places - lower)]

@@ -12,13 +12,13 @@ from kd_incremental.core.tiles import Tile
 Example = tuple[int, np.ndarray, np.ndarray]
 
 
-class Cells(NamedTuple):
+class Patches(NamedTuple):
     """One image, as the model's last linear layer sees it."""
 
     phi: np.ndarray
-    """float64 [cells, width]: that layer's input in each cell. It ends in a 1."""
+    """float64 [patches, width]: that layer's input in each patch. It ends in a 1."""
     targets: Callable[[np.ndarray], np.ndarray]
-    """From labels [height, width] to t [cells, classes]: the pixels of each class that a cell feeds."""
+    """From labels [height, width] to t [patches, classes]: the pixels of each class that a patch feeds."""
     predicted: Callable[[], np.ndarray]
     """The teacher's class for each pixel."""
 
@@ -34,7 +34,7 @@ class LinearModel(Protocol):
 
     @property
     def ridge_constants(self) -> Any:
-        """The `solving.Constants` that suit its features."""
+        """The `solve.Constants` that suit its features."""
 
     def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
         """The parts in which it reads an image of that height and width."""
@@ -42,8 +42,8 @@ class LinearModel(Protocol):
     def frozen_digest(self) -> str:
         """A fingerprint of all that decides phi."""
 
-    def cell_reader(self, teacher: Any) -> Callable[[np.ndarray], Cells]:
-        """A function from a uint8 image to its cells. `teacher` is None, or a model with the same features."""
+    def patch_reader(self, teacher: Any) -> Callable[[np.ndarray], Patches]:
+        """A function from a uint8 image to its patches. `teacher` is None, or a model with the same features."""
 
     def set_linear(self, weights: np.ndarray) -> None:
         """Makes the logits `phi @ weights`."""
@@ -69,4 +69,4 @@ class Images(Protocol):
         """Every image, in order."""
 
     def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
-        """Calls `measure` on each of `counting.groups`, and joins its results with `counting.added`."""
+        """Calls `measure` on each of `accumulate.groups`, and joins its results with `accumulate.added`."""

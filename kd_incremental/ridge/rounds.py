@@ -10,12 +10,12 @@ import numpy as np
 from kd_incremental.core.arrays import Arrays, SavedState
 from kd_incremental.core.classes import background_of, is_background, objects
 from kd_incremental.core.errors import InputError
-from kd_incremental.ridge.counting import Counter
-from kd_incremental.ridge.memory import Memory
+from kd_incremental.ridge.accumulate import Counter
+from kd_incremental.ridge.duplicates import Recognised, recognise
+from kd_incremental.ridge.image_records import ImageRecords
 from kd_incremental.ridge.protocols import Images, LinearModel
-from kd_incremental.ridge.recognition import Recognised, recognise
-from kd_incremental.ridge.solving import solve
-from kd_incremental.ridge.sums import Sums
+from kd_incremental.ridge.solve import solve
+from kd_incremental.ridge.statistics import Statistics
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Base(NamedTuple):
 class Round(NamedTuple):
     """The sums after a round, and what it found."""
 
-    sums: Sums
+    sums: Statistics
     returned: int
     relabelled: int
     """The images that were counted before; and of those, the ones whose labels changed."""
@@ -49,9 +49,10 @@ def fit(model: LinearModel, images: Images, base: Base | None) -> Arrays:
     return sums.stored(model)
 
 
-def count(model: LinearModel, images: Images, base: Base | None) -> Sums:
+def count(model: LinearModel, images: Images, base: Base | None) -> Statistics:
     """The sums of all rounds so far, this one included."""
-    teacher, sums = base.teacher if base else None, Sums.empty(model.linear_width)
+    teacher = base.teacher if base else None
+    sums = Statistics.empty(model.linear_width)
     if base and (earlier := earlier_sums(model, images, base)):
         sums = earlier
     elif base and base.images is not None:
@@ -73,20 +74,23 @@ def count(model: LinearModel, images: Images, base: Base | None) -> Sums:
     return result.sums
 
 
-def add_round(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images) -> Round:
+def add_round(sums: Statistics, model: LinearModel, teacher: LinearModel | None, images: Images) -> Round:
     found = recognise(images.pixels(), sums.memory.records["sketch"])
     return add_part(begin_round(sums, model.class_names, images), model, teacher, images, found)
 
 
-def begin_round(sums: Sums, names: Sequence[str], images: Images) -> Sums:
+def begin_round(sums: Statistics, names: Sequence[str], images: Images) -> Statistics:
     """The sums with room for the round's new classes."""
-    sums, background = sums.with_classes(len(names)), background_of(names)
+    sums = sums.with_classes(len(names))
+    background = background_of(names)
     if images.from_user and background is not None and not sums.format_2_images.size:
         sums = _before_new_classes(sums, [*map(images.shows, names)], background)
     return sums
 
 
-def add_part(sums: Sums, model: LinearModel, teacher: LinearModel | None, images: Images, found: Recognised) -> Round:
+def add_part(
+    sums: Statistics, model: LinearModel, teacher: LinearModel | None, images: Images, found: Recognised
+) -> Round:
     """Counts some or all of the images of a round that has begun."""
     if not len(images):
         return Round(sums, 0, 0, np.zeros((len(model.class_names),) * 2, np.int64))
@@ -102,12 +106,14 @@ def add_part(sums: Sums, model: LinearModel, teacher: LinearModel | None, images
     return Round(counter.applied(total), unchanged + relabelled + format_2, relabelled, total["taken_for"])
 
 
-def _before_new_classes(sums: Sums, shown: list[bool], background: int) -> Sums:
+def _before_new_classes(sums: Statistics, shown: list[bool], background: int) -> Statistics:
     """Notes that nobody has looked in the earlier images for the classes that get their first pixels now."""
     new = np.flatnonzero((sums.pixels == 0) & shown & (np.arange(len(shown)) != background))
-    unasked, records = sums.unasked.copy(), sums.memory.records.copy()
-    unasked[:, new], records["unasked"][:, new] = sums.cross[:, [background]], True
-    return dataclasses.replace(sums, unasked=unasked, memory=Memory(records, sums.memory.labels))
+    unverified = sums.unverified.copy()
+    records = sums.memory.records.copy()
+    unverified[:, new] = sums.cross[:, [background]]
+    records["unasked"][:, new] = True
+    return dataclasses.replace(sums, unverified=unverified, memory=ImageRecords(records, sums.memory.labels))
 
 
 def unlabelled_in(names: Sequence[str], old: int, shows: Callable[[str], bool]) -> list[int]:
@@ -139,10 +145,10 @@ def likely_renames(taken_for: np.ndarray, names: Sequence[str], unlabelled: Sequ
     return [(names[new], names[old]) for new, old in pairs if old in unlabelled]
 
 
-def earlier_sums(model: LinearModel, images: Images, base: Base) -> Sums | None:
+def earlier_sums(model: LinearModel, images: Images, base: Base) -> Statistics | None:
     """The base's sums, or None if they can start in this round. Raises InputError if old classes would be lost."""
     if base.saved.arrays is not None:
-        return Sums.read(base.saved, base.teacher)
+        return Statistics.read(base.saved, base.teacher)
     if base.images is not None:
         return None
     old = base.teacher.class_names

@@ -12,7 +12,7 @@ from kd_incremental.core.arrays import LOADING, Arrays
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
-from kd_incremental.ridge import counting
+from kd_incremental.ridge import accumulate
 from kd_incremental.ridge.protocols import Example
 
 
@@ -25,7 +25,8 @@ class SpooledImages:
         self.unlabelled: list[int] = []
         self.table = np.arange(256, dtype=np.int32)
         """What each label is read as."""
-        self._names, self._file = names, file
+        self._names = names
+        self._file = file
         self._entries: list[tuple[int, set[str]]] = []  # Each image's place in the file, and its classes.
 
     @property
@@ -33,7 +34,8 @@ class SpooledImages:
         return set().union(*(names for _, names in self._entries))
 
     def append(self, image: np.ndarray, labels: np.ndarray) -> None:
-        start, values = self._file.seek(0, os.SEEK_END), np.flatnonzero(np.bincount(labels.ravel())[:VOID])
+        start = self._file.seek(0, os.SEEK_END)
+        values = np.flatnonzero(np.bincount(labels.ravel())[:VOID])
         np.save(self._file, image)
         np.save(self._file, labels.astype(np.uint8))
         self._entries.append((start, {self._names[value] for value in values.tolist()}))
@@ -50,7 +52,8 @@ class SpooledImages:
         for start, _ in self._entries:
             self._file.seek(start)
             with LOADING:
-                image, labels = np.load(self._file), np.load(self._file)
+                image = np.load(self._file)
+                labels = np.load(self._file)
             yield image, self.table[labels]
 
     def shows(self, name: str) -> bool:
@@ -63,8 +66,8 @@ class SpooledImages:
         total: Arrays = {}
         with Bar("Learning", len(self), "images") as bar:
             examples = ((place, *pair) for place, pair in enumerate(bar.over(self)))
-            for places in counting.groups(len(self)):
-                total = counting.added(total, measure(itertools.islice(examples, len(places))))
+            for places in accumulate.groups(len(self)):
+                total = accumulate.added(total, measure(itertools.islice(examples, len(places))))
         return total
 
 

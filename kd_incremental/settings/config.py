@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from kd_incremental.core.files import short_digest
+from kd_incremental.data.config import DataConfig
+from kd_incremental.data.datasets import DATASETS
+from kd_incremental.data.formats import LAYOUTS
+from kd_incremental.distillation.algorithm import Algorithm
 from kd_incremental.distillation.loss import Loss
 from kd_incremental.methods import ALGORITHMS, SETTINGS
-from kd_incremental.methods.algorithm import Algorithm
 from kd_incremental.models.encoders import ENCODERS
-from kd_incremental.reading.data_config import DataConfig
-from kd_incremental.reading.datasets import DATASETS
-from kd_incremental.reading.layouts import LAYOUTS
 from kd_incremental.settings.presets import PRESETS
 
 CHOICES = {

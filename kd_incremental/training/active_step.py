@@ -12,8 +12,8 @@ from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import is_background
 from kd_incremental.core.scenario import Step, label_table
+from kd_incremental.data.pipeline.batches import training_batches
 from kd_incremental.devices.cluster import Cluster
-from kd_incremental.feeding.pipeline import training_batches
 from kd_incremental.models.network import Network
 from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder

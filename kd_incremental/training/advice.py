@@ -17,7 +17,8 @@ _RARELY = 0.2
 def advise(config: Config, planned: PlannedStep) -> None:
     if config.dataset != "folder" or not planned.updates:
         return
-    train, names = planned.train, [name for name in planned.step.seen if planned.train.shows(name)]
+    train = planned.train
+    names = [name for name in planned.step.seen if planned.train.shows(name)]
     sided = [name for name in names if re.search(r"(?<![a-z])(left|right)(?![a-z])", name, re.IGNORECASE)]
     if sided and config.mirror:
         log.warning(

@@ -16,7 +16,7 @@ from kd_incremental.models.keras_file import load_model, save_model
 from kd_incremental.models.network import Network
 from kd_incremental.ridge import rounds
 from kd_incremental.ridge.spooled import SpooledImages, checked_pair
-from kd_incremental.ridge.sums import STATE_NAME
+from kd_incremental.ridge.statistics import STATE_NAME
 
 
 def fit_ridge(
@@ -39,14 +39,18 @@ def fit_ridge(
         unlabelled: The old classes whose objects may be labelled background in these images. By default all. The
             command takes those that no image labels, which is also the default for a base without sums.
     """
-    file, output = find_model(base), Path(output_dir) / MODEL_FILE
+    file = find_model(base)
+    output = Path(output_dir) / MODEL_FILE
     if output.exists():
         raise InputError(f"{output_dir} holds a model already. Choose a new output_dir.")
-    teacher, saved = load_model(file), SavedState.beside(file, STATE_NAME)
-    model, old = (teacher.grow(new_classes) if new_classes else teacher).aligned(), teacher.class_names
+    teacher = load_model(file)
+    saved = SavedState.beside(file, STATE_NAME)
+    model = (teacher.grow(new_classes) if new_classes else teacher).aligned()
+    old = teacher.class_names
     output.parent.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=output.parent.parent) as scratch, tensor_float_32(False):
-        images, trained_on = SpooledImages(model.class_names, scratch), teacher.spec.images_of_only_step
+        images = SpooledImages(model.class_names, scratch)
+        trained_on = teacher.spec.images_of_only_step
         for number, (image, labels) in enumerate(examples):
             pair = checked_pair(number, np.asarray(image), np.asarray(labels), model.num_classes)
             images.append(*shrunk(*pair, model.spec.working_size))

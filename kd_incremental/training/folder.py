@@ -14,7 +14,7 @@ import kd_incremental
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.core.files import PARTIAL, locked, read_json, write_json
 from kd_incremental.core.model_spec import FORMAT, MODEL_FILE, check_format, read_spec
-from kd_incremental.reading.data_config import DataConfig
+from kd_incremental.data.config import DataConfig
 from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config
 
 _LOCK = ".lock"

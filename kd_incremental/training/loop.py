@@ -4,15 +4,14 @@ import collections
 import logging
 import math
 import signal
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from kd_incremental.core.errors import DivergedError, StoppedError
-from kd_incremental.distillation.distiller import Distiller
+from kd_incremental.distillation.update import STOP, trace_update
 from kd_incremental.training.active_step import ActiveStep
 from kd_incremental.training.checkpoint import restore_checkpoint, save_checkpoint
 from kd_incremental.training.progress import Progress
@@ -24,42 +23,16 @@ log = logging.getLogger(__name__)
 
 # The losses are read this many updates late, so that a GPU always has work queued.
 LAG = 3
-_STOP = "(stop)"
-
-
-def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Callable[..., dict[str, tf.Tensor]]:
-    """One `train_step` on every replica, returning that update's global losses.
-
-    `Model.fit` would do, but fails on several workers (keras-team/keras issue 20585). A `stop` tensor is averaged
-    with the losses, which tells every worker of a signal without a collective of its own.
-    """
-
-    def on_replica(batch: Any) -> dict[str, tf.Tensor]:
-        distiller.reset_metrics()
-        return distiller.train_step(batch)
-
-    step = tf.function(on_replica, jit_compile=True, autograph=False) if distiller.jit_compile else on_replica
-
-    @tf.function(autograph=False)
-    def update(batch: Any, stop: Any = 0.0) -> dict[str, tf.Tensor]:
-        names: list[str] = []
-
-        @tf.autograph.experimental.do_not_convert
-        def stacked(part: Any, flag: Any) -> tf.Tensor:
-            logs = {**step(part), _STOP: flag}
-            names[:] = logs
-            return tf.stack(list(logs.values()))
-
-        means = strategy.reduce("MEAN", strategy.run(stacked, [batch, stop]), axis=None)
-        return dict(zip(names, tf.unstack(means, len(names)), strict=True))
-
-    return update
 
 
 def run_updates(active: ActiveStep, progress: Progress) -> None:
     """Trains the student, from the checkpoint if there is one."""
-    config, cluster, checkpoint, updates = active.config, active.cluster, active.checkpoint, active.planned.updates
-    schedule, distiller = schedule_of(active), make_distiller(active)
+    config = active.config
+    cluster = active.cluster
+    checkpoint = active.checkpoint
+    updates = active.planned.updates
+    schedule = schedule_of(active)
+    distiller = make_distiller(active)
     state = [*distiller.student.weights, *distiller.optimizer.variables]
     with cluster.strategy.scope():
         saved = restore_checkpoint(checkpoint, state)
@@ -82,7 +55,7 @@ def run_updates(active: ActiveStep, progress: Progress) -> None:
     def read(done: int, tensors: dict[str, tf.Tensor]) -> bool:
         """Checks and shows one update's losses. Returns whether a worker had a signal."""
         logs = {name: float(value) for name, value in tensors.items()}
-        signalled = logs.pop(_STOP) > 0
+        signalled = logs.pop(STOP) > 0
         if broken := [f"{name} is {value}" for name, value in logs.items() if not math.isfinite(value)]:
             raise diverged(", ".join(broken), done)
         progress.update(done, logs, schedule)

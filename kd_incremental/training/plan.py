@@ -13,7 +13,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import short_digest
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.core.scenario import ImageRule, Step, cut_into_steps, evaluation_rule, order_classes, training_rule
-from kd_incremental.feeding.dataset import Dataset, Split, open_dataset
+from kd_incremental.data.pipeline.dataset import Dataset, Split, open_dataset
 from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
 
@@ -99,7 +99,8 @@ def _plan_step(step: Step, data: Dataset, config: Config) -> PlannedStep:
 
 def check_trainable(plan: Plan) -> None:
     for planned in plan.steps:
-        step, train = planned.step, planned.train
+        step = planned.step
+        train = planned.train
         absent = [name for name in step.new if not train.shows(name)]
         if step.new and len(absent) == len(step.new):
             raise InputError(
@@ -131,7 +132,8 @@ def _continue_from(known: Sequence[Class], ordered: Sequence[str], config: Confi
 def _check_protocol(base: str, protocol: str) -> None:
     """Warns if the base saw other images than this run's step 0 would. `sequential` and `disjoint` see the same."""
     file = find_model(base)
-    theirs, run = read_spec(file).protocol, RunFolder(file.parent.parent)
+    theirs = read_spec(file).protocol
+    run = RunFolder(file.parent.parent)
     if theirs is None and file.parent.name.startswith("step_") and run.config_file.exists():  # Format 1.
         theirs = run.read_config()["settings"]["protocol"]
     if theirs and (theirs == "overlapped") != (protocol == "overlapped"):

@@ -20,7 +20,9 @@ class Progress:
     """Follows one step. `updates_to_come` belong to the steps after it; without a `logdir` nothing is written."""
 
     def __init__(self, step: int, updates: int, updates_to_come: int, logdir: Path | None) -> None:
-        self._step, self._updates, self._to_come = step, updates, updates_to_come
+        self._step = step
+        self._updates = updates
+        self._to_come = updates_to_come
         self._writer = tf.summary.create_file_writer(str(logdir)) if logdir else tf.summary.create_noop_writer()
         self._first: tuple[int, float] | None = None
         self._next_line = 0.0
@@ -35,7 +37,8 @@ class Progress:
         if done % _UPDATES_BETWEEN_SUMMARIES == 0 or done in (1, self._updates):
             self._write({**logs, "learning_rate": rate()}, done)
         if self._first is None:  # The first update includes tracing, so the clock starts after it.
-            self._first, self._next_line = (done, now), now + 2
+            self._first = (done, now)
+            self._next_line = now + 2
             self._bar = Bar(f"Step {self._step}", self._updates, "updates", done - 1)
         # The total is mostly weight decay in some networks, so it goes to TensorBoard alone.
         terms = "  ".join(f"{name} {value:.4g}" for name, value in logs.items() if name != "loss")

@@ -8,8 +8,8 @@ import numpy as np
 from kd_incremental.core.paper import WEIGHT_DECAY
 from kd_incremental.distillation.distiller import Distiller
 from kd_incremental.distillation.loss import Supervision, has_own_cross_entropy
-from kd_incremental.distillation.nesterov import DecayToZero, Nesterov
 from kd_incremental.distillation.optimizer import Momentum, polynomial_decay
+from kd_incremental.methods.nesterov import DecayToZero, Nesterov
 from kd_incremental.models.deeplab.aspp_v3 import AsppV3
 from kd_incremental.training.active_step import ActiveStep
 
@@ -27,7 +27,9 @@ def schedule_of(active: ActiveStep) -> Callable[[int], float]:
 
 
 def make_distiller(active: ActiveStep) -> Distiller:
-    config, student, paper = active.config, active.student, active.config.recipe == "paper"
+    config = active.config
+    student = active.student
+    paper = active.config.recipe == "paper"
     weighted = zip(config.algorithms, config.lambda_d, strict=True)
     losses = [loss for algorithm, weight in weighted for loss in algorithm.losses_for(active, weight)]
     if not paper and not any(map(has_own_cross_entropy, losses)):
@@ -48,12 +50,15 @@ def make_distiller(active: ActiveStep) -> Distiller:
 
 def _nesterov(active: ActiveStep) -> Nesterov:
     """The optimiser of later work. It decays every trainable variable, or for some methods only the new classes."""
-    config, decoder = active.config, active.student.head
+    config = active.config
+    decoder = active.student.head
     methods = config.algorithms if active.teacher else ()
     new = np.arange(active.student.output_channels) >= len(active.step.old)
     new_factor = max((algorithm.new_classifier_factor for algorithm in methods), default=1.0)
     others_decay = not any(algorithm.decays_only_new_classifier for algorithm in methods)
-    of_decoder, factors, decays = {*map(id, decoder.weights)}, [], []
+    of_decoder = {*map(id, decoder.weights)}
+    factors = []
+    decays = []
     for variable in active.student.trainable_variables:
         is_new = new if variable is decoder.kernel or variable is decoder.bias else np.False_
         factors.append(

@@ -14,14 +14,14 @@ from kd_incremental.core.arrays import Arrays, read_arrays, write_arrays
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.errors import StoppedError
 from kd_incremental.core.scenario import label_table
+from kd_incremental.data.pipeline.batches import whole_images
+from kd_incremental.data.pipeline.dataset import Split
 from kd_incremental.devices.cluster import Cluster
 from kd_incremental.devices.precision import tensor_float_32
-from kd_incremental.feeding.dataset import Split
-from kd_incremental.feeding.pipeline import whole_images
 from kd_incremental.models.keras_file import build_network
-from kd_incremental.ridge import counting, rounds
+from kd_incremental.ridge import accumulate, rounds
 from kd_incremental.ridge.protocols import Example
-from kd_incremental.ridge.sums import STATE_NAME
+from kd_incremental.ridge.statistics import STATE_NAME
 from kd_incremental.training.active_step import ActiveStep
 from kd_incremental.training.plan import PlannedStep, first_of_each_class
 from kd_incremental.training.signals import deferred_signals
@@ -59,7 +59,9 @@ def start_head(active: ActiveStep) -> None:
 
 def finish(active: ActiveStep) -> Arrays | None:
     """Returns the sums to save. Under another method, a user's model has them too while its encoder stays as it is."""
-    student, teacher, images = active.student, active.teacher, _images(active, active.planned, "pass")
+    student = active.student
+    teacher = active.teacher
+    images = _images(active, active.planned, "pass")
     if STATE_NAME in active.config.loss or (teacher is None and active.config.base_steps_per_class == 0):
         return rounds.fit(student, images, _base(active))
     if not _is_users_round(active) or (teacher and teacher.frozen_digest() != student.frozen_digest()):
@@ -83,7 +85,9 @@ def _base(active: ActiveStep) -> rounds.Base | None:
 
 
 def _images(active: ActiveStep, planned: PlannedStep, name: str) -> "ImagePass":
-    step, split, protocol = planned.step, planned.train, active.config.protocol
+    step = planned.step
+    split = planned.train
+    protocol = active.config.protocol
     from_user = active.config.scenario is None
     if protocol != "sequential":
         unlabelled = list(range(1, len(step.old)))
@@ -115,7 +119,8 @@ class ImagePass:
         return (image for image, _ in whole_images(self.split, self.table).as_numpy_iterator())
 
     def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
-        cluster, step = self.cluster, self.checkpoint.parent.name
+        cluster = self.cluster
+        step = self.checkpoint.parent.name
         total = read_arrays(self.checkpoint, "Delete it to start this pass again.") if self.checkpoint.exists() else {}
         total = total if "labels" in total else {}  # A pass that format 2 began lacks them, and starts again.
         done = int(total.pop("images_done", 0))
@@ -123,7 +128,7 @@ class ImagePass:
         if done:
             log.info("Resuming after image %d, from %s", done, self.checkpoint)
         with deferred_signals() as received, tensor_float_32(False), Bar("Counting", len(self), "images", done) as bar:
-            for group in counting.groups(len(self), done):
+            for group in accumulate.groups(len(self), done):
                 places = np.array(group)[cluster.rank :: cluster.workers]
                 pairs = whole_images(self.split.take(places), self.table).as_numpy_iterator()
                 examples = ((place, *pair) for place, pair in zip(places, pairs, strict=True))
@@ -131,7 +136,7 @@ class ImagePass:
                 if cluster.total(np.array([len(received)]))[0]:
                     message = f"Stopped in {step}; its pass is saved up to image {done}. The same command resumes."
                     raise StoppedError(message, received[0] if received else signal.SIGTERM)
-                total = counting.added(total, {name: cluster.total(value) for name, value in part.items()})
+                total = accumulate.added(total, {name: cluster.total(value) for name, value in part.items()})
                 done = group.stop
                 if cluster.is_chief:
                     write_arrays(self.checkpoint, {**total, "images_done": done})

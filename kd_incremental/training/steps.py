@@ -18,7 +18,7 @@ from kd_incremental.models.keras_file import build_network, load_model, model_di
 from kd_incremental.models.network import Network
 from kd_incremental.models.weights import is_at_hand, read_pretrained
 from kd_incremental.models.weights.pretrained import Pretrained
-from kd_incremental.ridge.sums import STATE_NAME
+from kd_incremental.ridge.statistics import STATE_NAME
 from kd_incremental.settings.config import Config
 from kd_incremental.training import estimate, ridge_step
 from kd_incremental.training.active_step import ActiveStep
@@ -73,7 +73,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     cluster = connect(config.strategy)
     cluster.check_batch(config.batch_size)
     config = RunFolder(config.folder).resumed(config)
-    pretrained, plan = read_start(config), make_plan(config)
+    pretrained = read_start(config)
+    plan = make_plan(config)
     check_trainable(plan)
     for planned in plan.steps:
         advise(config, planned)
@@ -84,7 +85,8 @@ def run(config: Config) -> dict[int, dict[str, Any]]:
     model = load_model(config.base) if config.base else None
     inputs |= {"base": model_digest(model)} if model else {}
     images = {"train": len(plan.data.train), "val": len(plan.data.val)}
-    folder, numbers = RunFolder(config.folder), [planned.step.index for planned in plan.steps]
+    folder = RunFolder(config.folder)
+    numbers = [planned.step.index for planned in plan.steps]
 
     def activate(place: int, teacher: Network | None = None) -> ActiveStep:
         planned = plan.steps[place]
@@ -155,7 +157,9 @@ def _announce(config: Config, cluster: Cluster, updates: list[int]) -> None:
 
 def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str, Any]:
     """Trains, stores and scores a step. Its checkpoints stay until every file is safe."""
-    step, folder, cluster = active.step, active.folder, active.cluster
+    step = active.step
+    folder = active.folder
+    cluster = active.cluster
     log.info("Step %d learns %s from %d images.", step.index, ", ".join(step.new) or "more", len(active.planned.train))
     logdir = folder.tensorboard / f"step_{step.index}" if cluster.is_chief else None
     with contextlib.closing(Progress(step.index, active.updates, updates_to_come, logdir)) as progress:
@@ -164,7 +168,8 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
             run_updates(active, progress)
             if not _is_plain(active.config, cluster):
                 # A plain float32 copy, so that the score is that of the stored model on any device.
-                trained, active.student = active.student, build_network(active.student.spec)
+                trained = active.student
+                active.student = build_network(active.student.spec)
                 active.student.set_weights(trained.get_weights())
             active.student.trainable = True
         states = {algorithm.name: algorithm.finish_step(active) for algorithm in active.config.algorithms}

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from kd_incremental.core.model_spec import ModelSpec
+from kd_incremental.distillation.algorithm import Algorithm
 from kd_incremental.distillation.freezing import freeze
-from kd_incremental.methods.algorithm import Algorithm
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.keras_file import build_network
 from kd_incremental.models.network import Network

@@ -8,15 +8,15 @@ import tensorflow as tf
 from PIL import Image
 
 from kd_incremental import evaluate, export, predict, splits, train
-from kd_incremental.feeding.dataset import open_dataset
-from kd_incremental.feeding.pipeline import training_batches
-from kd_incremental.reading.data_config import DataConfig
-from kd_incremental.reporting import fonts
+from kd_incremental.data.config import DataConfig
+from kd_incremental.data.pipeline.batches import training_batches
+from kd_incremental.data.pipeline.dataset import open_dataset
+from kd_incremental.experiment.reports import fonts
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.advice import advise
 from kd_incremental.training.plan import make_plan
+from tests.data.exports import WRITERS
 from tests.helpers import PALETTE, ROOT, block_mask, metrics_of, quick_flags, refusal, write_folder, write_pair
-from tests.reading.exports import WRITERS
 
 
 def opened(folder, *spelling, **settings):

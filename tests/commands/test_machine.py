@@ -9,10 +9,11 @@ import tensorflow as tf
 
 from kd_incremental import __main__ as entry
 from kd_incremental import check, train
+from kd_incremental.benchmarks import checkup
 from kd_incremental.core.bars import Bar
 from kd_incremental.devices import cluster, gpu_help
-from kd_incremental.measuring import checkup, parity
-from kd_incremental.ridge.counting import Counter
+from kd_incremental.distillation import parity
+from kd_incremental.ridge.accumulate import Counter
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.progress import Progress
 from tests.helpers import quick_flags, write_folder
@@ -24,7 +25,7 @@ def test_check_reports_each_part_and_writes_nothing(tmp_path, capsys, monkeypatc
     monkeypatch.setattr(parity, "paper_model", lambda *_: None)
     monkeypatch.setattr(parity.Recordings, "forward_errors", lambda *_: {"outputs": error})
     monkeypatch.setattr(parity.Recordings, "update_errors", lambda *_: {})
-    monkeypatch.setattr("kd_incremental.measuring.checkup.has_nvidia_driver", lambda: False)
+    monkeypatch.setattr("kd_incremental.benchmarks.checkup.has_nvidia_driver", lambda: False)
     real = checkup._seconds_an_image  # It runs, but the verdict must not rest on this machine's clock.
     slow = 1 if state == "ok" else 30
     monkeypatch.setattr(checkup, "_seconds_an_image", lambda *args: real(*args) and (slow if args[1] == 1 else 1))

@@ -13,8 +13,8 @@ from kd_incremental.core.scenario import (
     order_classes,
     training_rule,
 )
-from kd_incremental.feeding.dataset import Split
-from kd_incremental.reading.datasets import voc
+from kd_incremental.data.datasets import voc
+from kd_incremental.data.pipeline.dataset import Split
 
 VOC = names_of(voc.CLASSES)
 PROTOCOLS = ("sequential", "disjoint", "overlapped")

@@ -8,7 +8,7 @@ from kd_incremental.devices.precision import precision
 from kd_incremental.distillation.freezing import freeze
 from kd_incremental.distillation.optimizer import Momentum
 from kd_incremental.methods import ALGORITHMS
-from kd_incremental.methods.later.mib import unbiased_cross_entropy
+from kd_incremental.methods.mib import unbiased_cross_entropy
 from kd_incremental.settings.completion import make_config
 from tests.helpers import random_batch, relative_error, tiny_model
 

@@ -11,14 +11,14 @@ from pycocotools.coco import COCO
 
 from kd_incremental import predict
 from kd_incremental.core.classes import names_of, numbered
+from kd_incremental.data.formats import WRITTEN_FORMATS, coco, cvat_xml, labelme, yolo
+from kd_incremental.data.formats.shared.polygons import trace
+from kd_incremental.data.formats.shared.writer import Photo
 from kd_incremental.inference.predictor import Predictor
-from kd_incremental.learning.sources import BOTH, LEARN, open_labelled
+from kd_incremental.learner.sources import BOTH, LEARN, open_labelled
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.writing import FORMATS, coco, cvat, labelme, yolo
-from kd_incremental.writing.tracing import trace
-from kd_incremental.writing.writer import Photo
+from tests.data.exports import PICTURE, put
 from tests.helpers import refusal, tiny_model
-from tests.reading.exports import PICTURE, put
 
 NAMES = ("background", "no", '=a <b> & "c": 猫')
 ROWS, COLUMNS = np.mgrid[:150, :200]
@@ -28,9 +28,9 @@ RINGS[10:40, 150:180], RINGS[120:, 140:] = 1, 2
 BLOBS = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(150, 200, 3)), (6, 6, 0)).argmax(axis=2)
 
 
-@pytest.mark.parametrize("format", [labelme, coco, cvat, yolo])
+@pytest.mark.parametrize("format", [labelme, coco, cvat_xml, yolo])
 def test_what_is_written_is_read_again(tmp_path, format):
-    writer, masks = format.Format(tmp_path, numbered(NAMES)), [RINGS, BLOBS, 0 * RINGS]
+    writer, masks = format.FormatWriter(tmp_path, numbered(NAMES)), [RINGS, BLOBS, 0 * RINGS]
     for number, mask in enumerate(masks):
         writer.add(Photo(PurePosixPath(f"day {number}/a.tif"), np.full((150, 200, 3), number, np.uint8), None), mask)
     writer.finish()
@@ -52,7 +52,7 @@ def test_outlines_have_few_points(on_pixels):
     assert sum(len(points) for _, points in polygons) < 130
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", WRITTEN_FORMATS)
 def test_predict_mirrors_folders_and_goes_on_past_a_damaged_photo(tmp_path, capsys, format):
     save_model(tiny_model(NAMES), tmp_path / "model.keras")
     for name in ("monday/1.png", "tuesday/1.jpg", "=2.bmp"):

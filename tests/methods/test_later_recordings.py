@@ -14,8 +14,7 @@ import kd_incremental as kd
 from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.model_spec import STAGES
 from kd_incremental.core.scenario import Step
-from kd_incremental.methods import ALGORITHMS
-from kd_incremental.methods.later import plop, shared, star
+from kd_incremental.methods import ALGORITHMS, plop, shared, star
 from kd_incremental.models.feature_model import FeatureModel
 from tests.helpers import ROOT
 

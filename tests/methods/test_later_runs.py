@@ -13,14 +13,14 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental import evaluate, export, predict, train
-from kd_incremental.distillation.nesterov import DecayToZero, Nesterov
-from kd_incremental.feeding.resized_crops import random_box
-from kd_incremental.methods.later import star
+from kd_incremental.data.pipeline.resized_crops import random_box
+from kd_incremental.experiment.run_configs import Configs
+from kd_incremental.experiment.schedule import Schedule
+from kd_incremental.methods import star
+from kd_incremental.methods.nesterov import DecayToZero, Nesterov
 from kd_incremental.models.conv_norm import ConvNorm
 from kd_incremental.models.convolution import convolve_by_taps
 from kd_incremental.models.styles import STYLES
-from kd_incremental.reproduction.schedule import Schedule
-from kd_incremental.reproduction.sharing import Configs
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.plan import make_plan
 from kd_incremental.training.progress import Progress

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kd_incremental as kd
+from kd_incremental.benchmarks.baseline import Baseline
+from kd_incremental.benchmarks.updates import random_model
 from kd_incremental.core import tiles
 from kd_incremental.inference import predictor
-from kd_incremental.measuring.baseline import Baseline
-from kd_incremental.measuring.updates import random_model
 from kd_incremental.models.deeplab import inference
 from kd_incremental.models.deeplab.aspp import Aspp
 from kd_incremental.models.keras_file import save_model

@@ -15,11 +15,11 @@ from kd_incremental.core.classes import numbered
 from kd_incremental.core.model_spec import BLOCKS
 from kd_incremental.core.tiles import equal_tiles
 from kd_incremental.inference.predictor import Predictor
-from kd_incremental.learning import networks
+from kd_incremental.learner import networks
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from kd_incremental.models.probe import model as probe
 from kd_incremental.models.probe.refining import smoothed, with_presence
-from kd_incremental.ridge.solving import solve
+from kd_incremental.ridge.solve import solve
 from kd_incremental.settings.completion import make_config
 from tests.helpers import ROOT, discs, metrics_of, refusal, relative_error, sums_of, write_discs, write_voc
 from tests.models import record_dinov2 as recorded
@@ -52,9 +52,9 @@ def fitted(small_dino):
 def test_ridge_sees_the_linear_layer_that_predicts(fitted):
     image = discs(1, 1, car=1)[0][0][:50]
     weights = np.vstack(fitted.head.get_weights())
-    cells = fitted._cell_logits(fitted.encoder(fitted.fitted(image[None])))
-    assert cells.shape == (1, 8, 10, 3)
-    assert relative_error(fitted.cell_reader(None)(image).phi @ weights, cells.numpy().reshape(-1, 3)) < 5e-3
+    patches = fitted._patch_logits(fitted.encoder(fitted.fitted(image[None])))
+    assert patches.shape == (1, 8, 10, 3)
+    assert relative_error(fitted.patch_reader(None)(image).phi @ weights, patches.numpy().reshape(-1, 3)) < 5e-3
     assert np.mean(np.argmax(fitted(image[None])[0], -1) == Predictor(fitted)(image)) > 0.99
 
 

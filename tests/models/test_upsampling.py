@@ -18,12 +18,12 @@ SIDES = st.integers(1, 40)
 @given(SIDES, SIDES)
 def test_transposed_is_the_gradient_of_the_upsampling(rule, height, width):
     upsampling, labels = Upsampling(rule, 4), np.random.default_rng(0).choice([0, 1, 2, 255], (height, width))
-    cells = tf.zeros([1, *(-(-int(side) // 4) for side in upsampling.padded(np.array([height, width]))), 3])
+    patches = tf.zeros([1, *(-(-int(side) // 4) for side in upsampling.padded(np.array([height, width]))), 3])
     with tf.GradientTape() as tape:
-        tape.watch(cells)
-        total = tf.reduce_sum(upsampling(cells, tf.constant([height, width])) * tf.one_hot(labels, 3))
+        tape.watch(patches)
+        total = tf.reduce_sum(upsampling(patches, tf.constant([height, width])) * tf.one_hot(labels, 3))
     np.testing.assert_allclose(
-        upsampling.transposed(labels, cells.shape[1:3], 3), tape.gradient(total, cells)[0], atol=1e-4
+        upsampling.transposed(labels, patches.shape[1:3], 3), tape.gradient(total, patches)[0], atol=1e-4
     )
 
 

@@ -7,8 +7,8 @@ import pytest
 
 import kd_incremental as kd
 from kd_incremental.experiment import design
-from kd_incremental.reproduction.schedule import Schedule
-from kd_incremental.reproduction.sharing import Configs
+from kd_incremental.experiment.run_configs import Configs
+from kd_incremental.experiment.schedule import Schedule
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.folder import RunFolder
 from tests.helpers import ROOT

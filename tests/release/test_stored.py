@@ -8,7 +8,7 @@ import pytest
 
 from kd_incremental import report, reproduce, train
 from kd_incremental.distillation.loss import cross_entropy
-from kd_incremental.methods.later import mib
+from kd_incremental.methods import mib
 from tests.helpers import relative_error, weights_of, write_folder
 from tests.release.record import DEMO, EXPERIMENT, INTERRUPTED, LOSSES, QUICK, RECORDED, SAMPLE
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from kd_incremental.ridge import memory
-from kd_incremental.ridge.recognition import NEW, SKETCH, recognise
+from kd_incremental.ridge import image_records
+from kd_incremental.ridge.duplicates import NEW, SKETCH, recognise
 
 
 def photo(seed, shape=(300, 400)):
@@ -50,8 +50,8 @@ def test_flat_images_that_differ_by_the_modulus_are_apart():
 
 def test_an_image_takes_ten_kilobytes_at_most_and_its_sketch_is_no_thumbnail():
     labels = np.random.default_rng(0).integers(0, 20, (900, 700))
-    data = memory.pack(labels)
-    assert len(data) + memory.RECORD.itemsize <= 10_000
-    assert memory.pack(memory.unpack(data, labels.shape)) == data
+    data = image_records.pack(labels)
+    assert len(data) + image_records.RECORD.itemsize <= 10_000
+    assert image_records.pack(image_records.unpack(data, labels.shape)) == data
     thumbnail = np.asarray(Image.fromarray(PHOTOS[0]).convert("L").resize((40, 40), Image.Resampling.BILINEAR))
     assert abs(np.corrcoef(thumbnail.ravel(), KNOWN["places"][0, :1600])[0, 1]) < 0.15

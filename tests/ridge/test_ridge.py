@@ -13,7 +13,7 @@ from kd_incremental import evaluate, train
 from kd_incremental.core import tiles
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.ridge import counting, solving
+from kd_incremental.ridge import accumulate, solve
 from tests.helpers import (
     PALETTE,
     ROOT,
@@ -102,7 +102,7 @@ def test_an_image_that_returns_with_a_new_class_is_counted_once(data, at_once, r
 
 
 def test_the_solution_is_an_independent_least_squares_fit():
-    """One row for each pixel and each cell that it reads, straight from the model's own layers."""
+    """One row for each pixel and each patch that it reads, straight from the model's own layers."""
     model, (image, labels) = tiny_model().aligned(), examples(1)[0]
     labels = np.where(np.arange(32) > 25, 2, labels).astype(np.int32)
     sums = sums_of(model, [(image, labels)])
@@ -112,12 +112,12 @@ def test_the_solution_is_an_independent_least_squares_fit():
     shifts = [(0, 0), *((r * i, r * j) for r in (1, 2, 4, 6) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j)]
     phi = np.dstack([*(padded[6 + i :, 6 + j :][:7, :9] for i, j in shifts), np.ones((7, 9))]).reshape(63, -1)
     reads = model.upsampling(tf.reshape(tf.eye(63), [1, 7, 9, 63]), tf.constant([24, 32])).numpy()[0][labels != 255]
-    pixel, cell = np.nonzero(reads)
-    root = np.sqrt(reads[pixel, cell], dtype=np.float64)[:, None]
-    rows, targets = root * phi[cell], root * np.eye(3)[labels[labels != 255][pixel]]
+    pixel, patch = np.nonzero(reads)
+    root = np.sqrt(reads[pixel, patch], dtype=np.float64)[:, None]
+    rows, targets = root * phi[patch], root * np.eye(3)[labels[labels != 255][pixel]]
     left, values, right = np.linalg.svd(rows, full_matrices=False)
     expected = right.T * (values / (values**2 + 0.03 * np.mean(np.sum(rows**2, axis=0)))) @ left.T @ targets
-    assert relative_error(solving.least_squares(sums, 0.03), expected) < 1e-5
+    assert relative_error(solve.least_squares(sums, 0.03), expected) < 1e-5
 
 
 def test_tiles_add_up_to_the_whole_image(monkeypatch):
@@ -219,9 +219,9 @@ def test_damaged_or_mismatched_sums_are_refused_by_name(at_once, tmp_path, chang
 
 
 def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(counting, "GROUP", 4)
+    monkeypatch.setattr(accumulate, "GROUP", 4)
     assert train.main(flags(data, tmp_path / "whole", scenario=None)) == 0
-    of_image = counting.Counter._of_image
+    of_image = accumulate.Counter._of_image
 
     def stop(self, example):
         if example[0] == 9:
@@ -229,7 +229,7 @@ def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
         return of_image(self, example)
 
     with monkeypatch.context() as patch:
-        patch.setattr(counting.Counter, "_of_image", stop)
+        patch.setattr(accumulate.Counter, "_of_image", stop)
         assert train.main(flags(data, tmp_path / "run", scenario=None)) == 128 + signal.SIGTERM
     assert train.main(flags(data, tmp_path / "run", scenario=None)) == 0
     assert "Resuming after image 8" in capsys.readouterr().err
@@ -286,23 +286,23 @@ def test_ridge_fits_any_linear_model_without_tensorflow():
 import sys, numpy as np
 from types import SimpleNamespace as Thing
 from kd_incremental.core.tiles import tiles_of
-from kd_incremental.ridge import counting, rounds, solving
-from kd_incremental.ridge.protocols import Cells
+from kd_incremental.ridge import accumulate, rounds, solve
+from kd_incremental.ridge.protocols import Patches
 
-def cells(image):  # Each pixel is a cell, and its colour is the feature.
+def patches(image):  # Each pixel is a patch, and its colour is the feature.
     phi = np.c_[image.reshape(-1, 3) / 255, np.ones(image.size // 3)]
-    return Cells(phi, lambda labels: np.eye(2)[labels.ravel()], None)
+    return Patches(phi, lambda labels: np.eye(2)[labels.ravel()], None)
 
 class Images(list):
     unlabelled, from_user = [], False
     def pixels(self): return [image for _, image, _ in self]
-    def total(self, measure): return counting.added({}, measure(self))
+    def total(self, measure): return accumulate.added({}, measure(self))
 
 labels, found = np.eye(4, dtype=int), []
 image = np.uint8([[0, 0, 255], [255, 0, 0]])[labels]
 model = Thing(class_names=["background", "red"], linear_width=4, frozen_digest=str, set_linear=found.append)
-model.cell_reader, model.tiles, model.ridge_constants = lambda teacher: cells, tiles_of, solving.Constants()
+model.patch_reader, model.tiles, model.ridge_constants = lambda teacher: patches, tiles_of, solve.Constants()
 rounds.fit(model, Images([(0, image, labels)]), None)
-print(((cells(image).phi @ found[0]).argmax(1) == labels.ravel()).all(), "tensorflow" in sys.modules)
+print(((patches(image).phi @ found[0]).argmax(1) == labels.ravel()).all(), "tensorflow" in sys.modules)
 """
     assert finish(start_python("-c", code))[0].split() == ["True", "False"]

@@ -16,7 +16,8 @@ def class_lists(model: Segmenter) -> dict[str, list[Any]]:
 
 def segmenting(model: Segmenter, shape: list[int | None], shrink: Callable[..., tf.Tensor], with_names: bool) -> Any:
     """`class_ids` index `class_lists` and the last axis of `probabilities`."""
-    classes, longest = model.spec.classes, model.spec.working_size
+    classes = model.spec.classes
+    longest = model.spec.working_size
     order = sorted(range(len(classes)), key=lambda channel: classes[channel].id)
 
     @tf.function(input_signature=[tf.TensorSpec([*shape, 3], tf.uint8, name="images")], autograph=False)

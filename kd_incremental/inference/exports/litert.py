@@ -11,7 +11,8 @@ from kd_incremental.inference.segmenter import Segmenter
 
 def write(model: Segmenter, path: Path, size: tuple[int, int]) -> None:
     """`size` is the height and the width."""
-    module, segment = tf.Module(), segmenting(model, [1, *size], shrink_by_products, with_names=True)
+    module = tf.Module()
+    segment = segmenting(model, [1, *size], shrink_by_products, with_names=True)
     module.weights = [weight.value for weight in model.weights]
     converted = tf.lite.TFLiteConverter.from_concrete_functions([segment.get_concrete_function()], module).convert()
     with atomic(path) as scratch:

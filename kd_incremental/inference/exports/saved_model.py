@@ -12,7 +12,8 @@ from kd_incremental.inference.segmenter import Segmenter
 
 
 def write(model: Segmenter, folder: Path) -> None:
-    module, segment = tf.Module(), segmenting(model, [None, None, None], shrink, with_names=True)
+    module = tf.Module()
+    segment = segmenting(model, [None, None, None], shrink, with_names=True)
     module.weights = [weight.value for weight in model.weights]
     module.__call__ = segment
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -59,13 +59,16 @@ class Aspp(keras.layers.Layer):
     def tap_groups(self) -> list[list[Tap]]:
         """The taps that share their weights in a direct fit: the centre, then the others as one or each alone."""
         outer = [(b, row, column) for b in range(len(self.rates)) for row in range(3) for column in range(3)]
-        centre, outer = [tap for tap in outer if tap[1:] == (1, 1)], [tap for tap in outer if tap[1:] != (1, 1)]
+        centre = [tap for tap in outer if tap[1:] == (1, 1)]
+        outer = [tap for tap in outer if tap[1:] != (1, 1)]
         apart = (len(outer) + 1) * self.kernel.shape[3] <= _WIDEST_FIT
         return [centre, *([tap] for tap in outer)] if apart else [centre, outer]
 
     def linear_inputs(self, x: np.ndarray) -> np.ndarray:
         """From [rows, columns, inputs] to float64 [rows, columns, width]: the mean of each group's taps, then a 1."""
-        groups, (rows, columns, inputs), reach = self.tap_groups(), x.shape, max(self.rates)
+        groups = self.tap_groups()
+        rows, columns, inputs = x.shape
+        reach = max(self.rates)
         padded = np.pad(x, [(reach, reach), (reach, reach), (0, 0)])
         phi = np.ones((rows, columns, len(groups) * inputs + 1))
         for number, group in enumerate(groups):
@@ -78,7 +81,8 @@ class Aspp(keras.layers.Layer):
 
     def set_linear(self, weights: np.ndarray) -> None:
         """Makes the branches' sum `linear_inputs(x) @ weights`."""
-        groups, kernel = self.tap_groups(), np.zeros(self.kernel.shape, np.float32)
+        groups = self.tap_groups()
+        kernel = np.zeros(self.kernel.shape, np.float32)
         for group, block in zip(groups, np.split(weights[:-1], len(groups)), strict=True):
             for tap in group:
                 kernel[tap] = block / len(group)

@@ -47,7 +47,8 @@ class AsppV3(keras.layers.Layer):
 
     def use_dropout(self, rate: float, seed: Callable[[], tf.Tensor]) -> None:
         """`seed` gives each update its own pair of numbers, so that a resumed run drops the same features."""
-        self._dropout.rate, self._dropout.seed = rate, seed
+        self._dropout.rate = rate
+        self._dropout.seed = seed
 
     def randomize(self, rng: np.random.Generator, gain: float = 1.0) -> None:
         """Gives the classifier a random start. The norms before it make `gain` needless."""
@@ -67,7 +68,9 @@ class AsppV3(keras.layers.Layer):
         return tf.cast(last(x), tf.float32)
 
     def features(self, x: tf.Tensor, training: bool = False) -> dict[str, tf.Tensor]:
-        decoded, kernel, bias = self(x, training=training), *map(tf.convert_to_tensor, (self.kernel, self.bias))
+        decoded = self(x, training=training)
+        kernel = tf.convert_to_tensor(self.kernel)
+        bias = tf.convert_to_tensor(self.bias)
         small = pointwise(decoded, kernel) + bias
         return {"decoded": decoded, "small_logits": small, "kernel": kernel, "bias": bias}
 

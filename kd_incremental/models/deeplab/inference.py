@@ -1,4 +1,4 @@
-"""Running a DeepLab on whole images of any size: for its logits, and for the cells that ridge reads."""
+"""Running a DeepLab on whole images of any size: for its logits, and for the patches that ridge reads."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.models.tracing import traced
-from kd_incremental.ridge.protocols import Cells
+from kd_incremental.ridge.protocols import Patches
 
 if TYPE_CHECKING:
     from kd_incremental.models.deeplab.model import DeepLab
@@ -24,8 +24,8 @@ def logits_function(model: DeepLab) -> Callable[[np.ndarray], np.ndarray]:
     return lambda image: np.asarray(memoryview(logits(tf.constant(image[None]))))
 
 
-def cell_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray], Cells]:
-    """The cells sit where `model.aligned()` would have them. The teacher's decoder reads the same features."""
+def patch_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray], Patches]:
+    """The patches sit where `model.aligned()` would have them. The teacher's decoder reads the same features."""
     if model.spec.upsampling == "original":
         model = model.aligned()
     encode = traced(_folded_encoder(model), _IMAGE)
@@ -39,10 +39,11 @@ def cell_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray
     signature = tf.TensorSpec([1, None, None, model.encoder.channels]), tf.TensorSpec([2], tf.int32)
     teach: Any = teacher and traced(teachers_logits, *signature)
 
-    def read(image: np.ndarray) -> Cells:
-        encoded, classes = encode(tf.constant(image[None])), model.num_classes
+    def read(image: np.ndarray) -> Patches:
+        encoded = encode(tf.constant(image[None]))
+        classes = model.num_classes
         phi = model.aspp.linear_inputs(encoded.numpy()[0])
-        return Cells(
+        return Patches(
             phi.reshape(-1, phi.shape[-1]),
             lambda labels: model.upsampling.transposed(labels, phi.shape[:2], classes).reshape(-1, classes),
             lambda: teach(encoded, tf.constant(image.shape[:2])).numpy().argmax(axis=-1),

@@ -14,7 +14,7 @@ from kd_incremental.models.deeplab.aspp_v3 import AsppV3
 from kd_incremental.models.feature_model import Features
 from kd_incremental.models.network import Network
 from kd_incremental.models.upsampling import Upsampling
-from kd_incremental.ridge.protocols import Cells
+from kd_incremental.ridge.protocols import Patches
 
 DEEPLAB_FEATURES = {
     decoder: (*BLOCKS, "encoder", *layer.feature_names, "logits") for decoder, layer in (("v2", Aspp), ("v3", AsppV3))
@@ -63,5 +63,5 @@ class DeepLab(Network):
     def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
         return inference.logits_function(self)
 
-    def cell_reader(self, teacher: "DeepLab | None") -> Callable[[np.ndarray], Cells]:
-        return inference.cell_reader(self, teacher)
+    def patch_reader(self, teacher: "DeepLab | None") -> Callable[[np.ndarray], Patches]:
+        return inference.patch_reader(self, teacher)

@@ -4,7 +4,7 @@ import importlib
 from typing import Any, NamedTuple
 
 from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET50
-from kd_incremental.ridge.solving import Constants
+from kd_incremental.ridge.solve import Constants
 
 DINOV2_SMALL = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
 

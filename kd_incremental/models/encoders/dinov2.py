@@ -26,7 +26,8 @@ class _Part(keras.layers.Layer):
 
     def __init__(self, prefix: str, shapes: dict[str, tuple[int, ...]]) -> None:
         super().__init__(name=prefix.replace(".", "_"))
-        self.prefix, self.keys = prefix, tuple(shapes)
+        self.prefix = prefix
+        self.keys = tuple(shapes)
         for key, shape in shapes.items():
             is_kernel = key.endswith("weight") and len(shape) > 1  # Weight decay finds kernels by their names.
             start = "ones" if key.endswith(("weight", "lambda1")) and not is_kernel else "zeros"
@@ -58,7 +59,9 @@ class DinoV2Small(Encoder):
     transformer: its patch tokens through the final norm, scaled to unit length.
     """
 
-    channels, depth, trained_grid = 384, 12, 37
+    channels = 384
+    depth = 12
+    trained_grid = 37
     formats: ClassVar = {"torchvision": WeightsFormat("torchvision", lambda name: [name], ("embeddings.mask_token",))}
 
     def __init__(self, style: Style, output_stride: int) -> None:
@@ -88,8 +91,8 @@ class DinoV2Small(Encoder):
         outputs = [tokens]
         for part in self.stages[1:-1]:
             outputs.append(transformer_block(outputs[-1], None, *_folded(part, tokens.dtype)))
-        taps = [self._tap(tokens) for tokens in outputs[self.depth // 4 :: self.depth // 4]]
-        return [tf.reshape(each, [-1, grid[0], grid[1], self.channels]) for each in (outputs[0][:, 1:], *taps)]
+        feature_maps = [self._feature_map(tokens) for tokens in outputs[self.depth // 4 :: self.depth // 4]]
+        return [tf.reshape(each, [-1, grid[0], grid[1], self.channels]) for each in (outputs[0][:, 1:], *feature_maps)]
 
     def image_function(self) -> Callable[[tf.Tensor], tf.Tensor]:
         """A faster way from one image [1, height, width, 3] to block2 to block5, side by side in the last axis.
@@ -97,27 +100,33 @@ class DinoV2Small(Encoder):
         XLA speeds a transformer up, and compiles anew for each number of tokens. So that number is padded to one of a
         few, and one compiled block serves all twelve.
         """
-        weights, width = [_folded(part, tf.float32) for part in self.stages[1:-1]], self.channels
+        weights = [_folded(part, tf.float32) for part in self.stages[1:-1]]
+        width = self.channels
         embed = traced(lambda image: self._embed(self.normalised(image)), tf.TensorSpec([1, None, None, 3]))
-        tap = traced(self._tap, tf.TensorSpec([1, None, width]))
+        feature_map = traced(self._feature_map, tf.TensorSpec([1, None, width]))
 
         def encode(image: tf.Tensor) -> tf.Tensor:
             tokens, grid = embed(image)
-            count, taps = tokens.shape[1], []
+            count = tokens.shape[1]
+            feature_maps = []
             padding = (1 - count) % (32 if count <= 1025 else 128)  # None at all for a side of 448 pixels.
-            tokens, ignored = tf.pad(tokens, [[0, 0], [0, padding], [0, 0]]), tf.repeat([0.0, -1e9], [count, padding])
+            tokens = tf.pad(tokens, [[0, 0], [0, padding], [0, 0]])
+            ignored = tf.repeat([0.0, -1e9], [count, padding])
             for number, block in enumerate(weights, 1):
                 tokens = _compiled_block(width)(tokens, ignored, *block)
                 if number % (self.depth // 4) == 0:
-                    taps.append(tap(tokens[:, :count]))
-            return tf.reshape(tf.concat(taps, -1), [1, *grid.numpy(), (len(BLOCKS) - 1) * width])
+                    feature_maps.append(feature_map(tokens[:, :count]))
+            return tf.reshape(tf.concat(feature_maps, -1), [1, *grid.numpy(), (len(BLOCKS) - 1) * width])
 
         return encode
 
     def _embed(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The class token and then a token for each patch, [batch, 1 + cells, width]; and the rows and columns."""
-        part, width, side = self.stages[0], self.channels, self.trained_grid
-        batch, grid = tf.shape(x)[0], tf.shape(x)[1:3] // PATCH
+        """The class token and then a token for each patch, [batch, 1 + patches, width]; and the rows and columns."""
+        part = self.stages[0]
+        width = self.channels
+        side = self.trained_grid
+        batch = tf.shape(x)[0]
+        grid = tf.shape(x)[1:3] // PATCH
         patches = tf.transpose(tf.reshape(x, [batch * grid[0], PATCH, grid[1], PATCH * 3]), [0, 2, 1, 3])
         kernel, bias = (tf.cast(value, x.dtype) for value in part.pair("patch_embeddings.projection"))
         tokens = _dense(tf.reshape(patches, [batch, -1, PATCH * PATCH * 3]), tf.reshape(kernel, [-1, width]), bias)
@@ -127,7 +136,7 @@ class DinoV2Small(Encoder):
         first = tf.tile(tf.cast(part["cls_token"], tf.float32) + first, [batch, 1, 1])
         return tf.concat([tf.cast(first, x.dtype), tokens + tf.cast(places, x.dtype)], 1), grid
 
-    def _tap(self, tokens: tf.Tensor) -> tf.Tensor:
+    def _feature_map(self, tokens: tf.Tensor) -> tf.Tensor:
         scale, offset = (tf.cast(self.stages[-1][key], tf.float32) for key in ("weight", "bias"))
         return tf.math.l2_normalize(_standardised(tf.cast(tokens[:, 1:], tf.float32)) * scale + offset, -1)
 
@@ -180,11 +189,13 @@ def _standardised(x: tf.Tensor) -> tf.Tensor:
 
 def _bicubic(outputs: tf.Tensor, inputs: int) -> tf.Tensor:
     """The matrix [outputs, inputs] of PyTorch's bicubic resize, which repeats the edge where TensorFlow's does not."""
-    count, taps = tf.cast(outputs, tf.float32), np.arange(-2, inputs + 2)
-    gap = tf.abs(((tf.cast(tf.range(outputs), tf.float32) + 0.5) * inputs / count - 0.5)[:, None] - taps)
-    near, far = (1.25 * gap - 2.25) * gap * gap + 1, -0.75 * (((gap - 5) * gap + 8) * gap - 4)
+    count = tf.cast(outputs, tf.float32)
+    sources = np.arange(-2, inputs + 2)
+    gap = tf.abs(((tf.cast(tf.range(outputs), tf.float32) + 0.5) * inputs / count - 0.5)[:, None] - sources)
+    near = (1.25 * gap - 2.25) * gap * gap + 1
+    far = -0.75 * (((gap - 5) * gap + 8) * gap - 4)
     weights = tf.where(gap <= 1, near, tf.where(gap < 2, far, 0.0))
-    return weights @ np.eye(inputs, dtype=np.float32)[np.clip(taps, 0, inputs - 1)]
+    return weights @ np.eye(inputs, dtype=np.float32)[np.clip(sources, 0, inputs - 1)]
 
 
 @functools.cache

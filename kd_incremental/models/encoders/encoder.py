@@ -51,8 +51,9 @@ class Encoder(keras.layers.Layer):
         self.convs: dict[str, ConvNorm] = {}
         """In the order of the main path. The names are those of stored models: keep them."""
         self.stride = output_stride
-        """The pixels between two cells."""
-        self._stride, self._rate = 1, 1
+        """The pixels between two patches."""
+        self._stride = 1
+        self._rate = 1
         self.built = True
 
     def add(self, name: str, inputs: int, outputs: int, size: int, **options: Any) -> None:

@@ -48,7 +48,8 @@ class MobileNetV2(Encoder):
         super().__init__(style, output_stride)
         relu6 = tf.nn.relu6
         self.add("stem", 3, 32, 3, stride=self.downsample(2)[0], activation=relu6)
-        inputs, residual = 32, []
+        inputs = 32
+        residual = []
         units = [(outputs, 1 if i else stride) for outputs, count, stride in _GROUPS for i in range(count)]
         for unit, (outputs, nominal) in enumerate(units):
             stride, rate, _ = self.downsample(nominal)

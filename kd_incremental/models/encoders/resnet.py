@@ -70,7 +70,8 @@ class ResNet50(Encoder):
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
         x, padding = pad_for_stride(self.convs["stem"](x), 3, 2, self.style)
         x = tf.nn.max_pool2d(x, 3, 2, padding)
-        outputs, stages = [x], []
+        outputs = [x]
+        stages = []
         for stage, depth in enumerate(self.depths, start=2):
             for unit in range(depth):
                 shortcut = self.convs[f"{stage}_0_shortcut"](x) if unit == 0 else x

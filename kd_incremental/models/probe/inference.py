@@ -1,4 +1,4 @@
-"""Running a linear probe on whole images of any size: for its logits, and for the cells that ridge reads."""
+"""Running a linear probe on whole images of any size: for its logits, and for the patches that ridge reads."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import tensorflow as tf
 from kd_incremental.models.probe.refining import FINER, smoothed, with_presence
 from kd_incremental.models.tracing import traced
 from kd_incremental.models.upsampling import Upsampling
-from kd_incremental.ridge.protocols import Cells
+from kd_incremental.ridge.protocols import Patches
 
 if TYPE_CHECKING:
     from kd_incremental.models.network import Network
@@ -24,7 +24,9 @@ _IMAGE = tf.TensorSpec([1, None, None, 3])
 
 def logits_function(model: LinearProbe) -> Callable[[np.ndarray], np.ndarray]:
     """The logits have four points to a patch. Overlapping tiles fade into each other, which hides the seams."""
-    encode, decode, patch = _encoder(model), _decoder(model), model.encoder.stride
+    encode = _encoder(model)
+    decode = _decoder(model)
+    patch = model.encoder.stride
 
     def logits(image: np.ndarray) -> np.ndarray:
         fitted = model.fitted(image[None])
@@ -43,13 +45,15 @@ def logits_function(model: LinearProbe) -> Callable[[np.ndarray], np.ndarray]:
     return logits
 
 
-def cell_reader(model: LinearProbe, teacher: Network | None) -> Callable[[np.ndarray], Cells]:
-    encode, linear_inputs = _encoder(model), traced(model.head.linear_inputs, _GRID)
+def patch_reader(model: LinearProbe, teacher: Network | None) -> Callable[[np.ndarray], Patches]:
+    encode = _encoder(model)
+    linear_inputs = traced(model.head.linear_inputs, _GRID)
     teach = functools.cache(lambda: _decoder(teacher))
     upsampling = Upsampling("half_pixel", model.encoder.stride)
 
-    def read(image: np.ndarray) -> Cells:
-        fitted, classes = model.fitted(image[None]), model.num_classes
+    def read(image: np.ndarray) -> Patches:
+        fitted = model.fitted(image[None])
+        classes = model.num_classes
         tokens = encode(fitted)
 
         def predicted() -> np.ndarray:
@@ -57,7 +61,7 @@ def cell_reader(model: LinearProbe, teacher: Network | None) -> Callable[[np.nda
             logits = teach()(tokens, fitted)[0, ..., : teacher.num_classes]
             return tf.image.resize(logits, image.shape[:2]).numpy().argmax(axis=-1)
 
-        return Cells(
+        return Patches(
             linear_inputs(tokens).numpy()[0].astype(np.float64),
             lambda labels: upsampling.transposed(labels, tokens.shape[1:3], classes).reshape(-1, classes),
             predicted,
@@ -68,7 +72,8 @@ def cell_reader(model: LinearProbe, teacher: Network | None) -> Callable[[np.nda
 
 def _encoder(model: LinearProbe) -> Callable[[tf.Tensor], tf.Tensor]:
     """From a fitted image to its tokens. They are rounded as the cache holds them, so that it changes no result."""
-    encode, cache = model.encoder.image_function(), model.feature_cache
+    encode = model.encoder.image_function()
+    cache = model.feature_cache
 
     def tokens(image: tf.Tensor) -> tf.Tensor:
         def compute() -> np.ndarray:

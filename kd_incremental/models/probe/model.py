@@ -16,12 +16,14 @@ from kd_incremental.models.network import Network
 from kd_incremental.models.probe import inference
 from kd_incremental.models.probe.head import LinearHead
 from kd_incremental.models.probe.refining import smoothed, with_presence
-from kd_incremental.ridge.protocols import Cells
+from kd_incremental.ridge.protocols import Patches
 
 LEAST_SIDE = 322
 """A smaller image has too few patches. By default it is enlarged to this, or to the working size if that is less."""
-WHOLE, TILE, OVERLAP = (WHOLE_SIDE // PATCH) ** 2, 40, 10
-"""In cells. A larger image is cut into tiles."""
+WHOLE = (WHOLE_SIDE // PATCH) ** 2
+TILE = 40
+OVERLAP = 10
+"""In patches. A larger image is cut into tiles."""
 
 
 @keras.saving.register_keras_serializable("kd_incremental")
@@ -46,7 +48,7 @@ class LinearProbe(Network):
         return self.decode(self.encoder(self.fitted(images, least=0), training=training), images, training)
 
     def decode(self, encoded: Features, images: tf.Tensor, training: bool = False) -> Features:
-        logits = tf.image.resize(self._cell_logits(encoded), tf.shape(images)[1:3])
+        logits = tf.image.resize(self._patch_logits(encoded), tf.shape(images)[1:3])
         return {**{name: encoded[name] for name in BLOCKS}, "encoder": encoded["block5"], "logits": logits}
 
     def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
@@ -56,16 +58,17 @@ class LinearProbe(Network):
 
     def traced_logits(self, images: tf.Tensor) -> tf.Tensor:
         images = self.fitted(images)
-        return smoothed(with_presence(self._cell_logits(self.encoder(images)), self.spec.presence_power), images)
+        return smoothed(with_presence(self._patch_logits(self.encoder(images)), self.spec.presence_power), images)
 
     def fitted(self, images: tf.Tensor, least: int | None = None) -> tf.Tensor:
         """The images as floats, with each side resized to the nearest whole number of patches."""
         if least is None:
             least = self.spec.least_size or min(LEAST_SIDE, self.spec.working_size or LEAST_SIDE)
-        size, patch = tf.cast(tf.shape(images)[1:3], tf.int64), self.encoder.stride
+        size = tf.cast(tf.shape(images)[1:3], tf.int64)
+        patch = self.encoder.stride
         side = tf.reduce_max(size)
-        cells = tf.maximum((2 * size * tf.maximum(side, least) + side * patch) // (2 * side * patch), 1)
-        return tf.image.resize(images, tf.cast(cells * patch, tf.int32))
+        patches = tf.maximum((2 * size * tf.maximum(side, least) + side * patch) // (2 * side * patch), 1)
+        return tf.image.resize(images, tf.cast(patches * patch, tf.int32))
 
     def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
         patch = self.encoder.stride
@@ -75,8 +78,8 @@ class LinearProbe(Network):
     def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
         return inference.logits_function(self)
 
-    def cell_reader(self, teacher: Network | None) -> Callable[[np.ndarray], Cells]:
-        return inference.cell_reader(self, teacher)
+    def patch_reader(self, teacher: Network | None) -> Callable[[np.ndarray], Patches]:
+        return inference.patch_reader(self, teacher)
 
-    def _cell_logits(self, encoded: Features) -> tf.Tensor:
+    def _patch_logits(self, encoded: Features) -> tf.Tensor:
         return self.head(tf.concat([encoded[name] for name in BLOCKS[1:]], -1))

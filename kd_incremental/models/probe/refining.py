@@ -1,16 +1,17 @@
-"""From the head's logits for each cell to those that are predicted with. Nothing here is learned."""
+"""From the head's logits for each patch to those that are predicted with. Nothing here is learned."""
 
 import tensorflow as tf
 
 FINER = 4
 """The smoothed scores have this many times the rows and columns."""
-_ROUNDS, _DILATIONS = 3, (1, 2, 4)
+_ROUNDS = 3
+_DILATIONS = (1, 2, 4)
 _REACH = max(_DILATIONS)
 _OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
 def with_presence(logits: tf.Tensor, power: float) -> tf.Tensor:
-    """Lowers the classes that no cell of the photo is sure of, such as a patch of sheep on a cow.
+    """Lowers the classes that no patch of the photo is sure of, such as a patch of sheep on a cow.
 
     Each class's probability is multiplied by its highest one in the photo, to this power. That alone makes the model
     too sure of itself, so a temperature follows. It changes no mask, and fits held-out pixels at the power 2.

@@ -57,7 +57,8 @@ def _fetch(repository: str, revision: str, file: str, by_hand: str) -> Path:
 
 def _check_normalisation(origin: str, config: Path) -> None:
     """Some timm models have torchvision's tensor names and other inputs, and would load without complaint."""
-    stated, style = read_json(config, ()).get("pretrained_cfg", {}), STYLES["torchvision"]
+    stated = read_json(config, ()).get("pretrained_cfg", {})
+    style = STYLES["torchvision"]
     for key, ours in (("mean", np.divide(style.mean, 255)), ("std", np.divide(style.std, 255))):
         if not np.allclose(stated.get(key, ours), ours, atol=1e-3):
             raise InputError(

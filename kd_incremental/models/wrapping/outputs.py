@@ -57,7 +57,8 @@ def ending_of(model: keras.Model, head: keras.Layer | None) -> str:
     if output.min() < 0 or output.max() > 1.01 or head is None:
         return "softmax" if output.min() >= 0 and np.allclose(output.sum(axis=-1), 1, atol=0.02) else "logits"
     # Small logits also lie between 0 and 1. They leave that range once the head's weights are large.
-    weights, rng = head.get_weights(), np.random.default_rng(0)
+    weights = head.get_weights()
+    rng = np.random.default_rng(0)
     try:
         head.set_weights([weight + 30 * rng.standard_normal(weight.shape) for weight in weights])
         output = trial()
@@ -69,9 +70,9 @@ def ending_of(model: keras.Model, head: keras.Layer | None) -> str:
 
 
 def _check_size(image: list[int], output: tuple[int, ...]) -> None:
-    def is_scaled(side: int, cells: int) -> bool:
+    def is_scaled(side: int, patches: int) -> bool:
         rounded = {rule for power in range(1, 7) for rule in (side >> power, -(-side >> power))}
-        return cells in rounded or max(side, cells) % min(side, cells) == 0
+        return patches in rounded or max(side, patches) % min(side, patches) == 0
 
     if not all(map(is_scaled, image, output)):
         raise InputError(

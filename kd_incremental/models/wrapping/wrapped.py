@@ -40,7 +40,8 @@ class Wrapped(FeatureModel):
         self, model: keras.Model, features: dict[str, graphs.LayerPath], head: graphs.LayerPath | None
     ) -> None:
         super().__init__(name=f"wrapped_{model.name}", autocast=False)
-        self.model, self._head = model, "/".join(head) if head else None
+        self.model = model
+        self._head = "/".join(head) if head else None
         self._layer_names = {feature: "/".join(path) for feature, path in features.items()}
         self.num_classes = model.outputs[0].shape[-1]
         self.feature_names = (*features, "logits")
@@ -85,7 +86,8 @@ class Wrapped(FeatureModel):
         except ValueError as error:
             raise InputError(f"A layer after {head.name!r} depends on the number of classes: {error}") from error
 
-        weights, olds = larger.get_weights(), head.get_weights()
+        weights = larger.get_weights()
+        olds = head.get_weights()
         for new, old in zip(weights, olds, strict=False):
             new[tuple(map(slice, old.shape))] = old
         if from_background:

@@ -1,0 +1,1 @@
+"""The measurements behind the commands `benchmark` and `check`."""

@@ -1,0 +1,1 @@
+"""From checked images and masks to a TFDS cache, and from that to tf.data batches."""

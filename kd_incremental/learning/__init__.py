@@ -1,1 +1,0 @@
-"""A model that its user keeps in one folder and teaches round by round. Start at `learner.Learner`."""

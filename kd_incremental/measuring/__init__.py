@@ -1,1 +1,0 @@
-"""The measurements behind `python -m kd_incremental.benchmark`."""

@@ -1,1 +1,0 @@
-"""Later work: methods that are not the paper's. Each names its source."""

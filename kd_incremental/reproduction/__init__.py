@@ -1,1 +1,0 @@
-"""From experiment files to their runs and their report."""
