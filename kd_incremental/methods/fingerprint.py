@@ -74,7 +74,7 @@ class _Describer:
         used = {name: function.__globals__[name] for name in names if name in function.__globals__}
         for module in [value for value in used.values() if inspect.ismodule(value) and self._is_own(value.__name__)]:
             used |= {f"{module.__name__}.{name}": vars(module)[name] for name in names if name in vars(module)}
-        closure = [patch.cell_contents for patch in function.__closure__ or ()]
+        closure = [variable.cell_contents for variable in function.__closure__ or ()]
         return [
             self._instructions(function.__code__),
             self.describe([function.__defaults__, function.__kwdefaults__, closure, used]),

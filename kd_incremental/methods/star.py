@@ -31,7 +31,7 @@ def unit(values: tf.Tensor) -> tf.Tensor:
     return tf.math.l2_normalize(values, axis=-1, epsilon=1e-24)
 
 
-def at_cells(pixels: tf.Tensor, stride: int) -> tf.Tensor:
+def at_patches(pixels: tf.Tensor, stride: int) -> tf.Tensor:
     """The middle pixel of each patch, or the last one where the image ends sooner."""
     for axis in (1, 2):
         side = pixels.shape[axis]
@@ -48,7 +48,9 @@ def opinion(small_logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
 def masks(teacher: Features, labels: tf.Tensor, stride: int) -> tuple[tf.Tensor, tf.Tensor]:
     """M, the pixels labelled background that the teacher takes for objects; and G, the patches where it agrees."""
     objects = opinion(classify(teacher, slice(None)), labels) > 0
-    return tf.cast((labels == 0) & objects, tf.float32), tf.cast(at_cells((labels == 0) & ~objects, stride), tf.float32)
+    return tf.cast((labels == 0) & objects, tf.float32), tf.cast(
+        at_patches((labels == 0) & ~objects, stride), tf.float32
+    )
 
 
 def normal_draws(shape: tuple[int, int], seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -140,7 +142,7 @@ class Apart(Loss):
 def _cells(context: StepContext) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     """The student's features and the labels of each batch's patches, as rows."""
     for decoded, labels in context.epoch(context.student, "decoded"):
-        patches = at_cells(labels, context.settings["output_stride"])
+        patches = at_patches(labels, context.settings["output_stride"])
         yield np.reshape(decoded, (-1, decoded.shape[-1])).astype(np.float64), np.ravel(patches)
 
 
@@ -150,7 +152,7 @@ def teacher_counts(context: StepContext) -> np.ndarray:
     counts = np.zeros(len(context.step.old), np.int64)
     stride = context.settings["output_stride"]
     for logits, labels in context.epoch(context.teacher, "small_logits"):
-        said = at_cells(opinion(logits, labels), stride)[at_cells(labels, stride) == 0]
+        said = at_patches(opinion(logits, labels), stride)[at_patches(labels, stride) == 0]
         counts += np.bincount(said, minlength=len(counts))
     return context.total(counts)
 

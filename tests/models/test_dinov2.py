@@ -174,6 +174,6 @@ def test_the_later_tables_get_the_row_only_when_it_is_asked_for(tmp_path, capsys
         return [line.split()[1] for line in capsys.readouterr().out.splitlines()[1:]]
 
     assert methods("--preset=dino") == methods("--methods=dino", "--crop_size=99") == ["base", "dino"]
-    assert {*methods("--preset=small_later")} == {"base", "mib", "plop", "dkd", "star"}
+    assert {*methods("--preset=small_later")} == {*"base finetune ef_cls_t mib plop dkd star joint".split()}
     assert reproduce.main([f"{ROOT}/experiments/extra/camvid.py", "--dry_run"]) == 0
     assert "Estimated" not in capsys.readouterr().err  # An estimate from updates would be seconds, for minutes of work.
