@@ -12,6 +12,13 @@ from kd_incremental.data.pipeline.resized_crops import random_box, resized_crop
 
 Example = tuple[tf.Tensor, tf.Tensor]
 
+# The order of the images and their augmentation each have their own stream of random numbers.
+_SHUFFLE_STREAM = 0
+_AUGMENT_STREAM = 1
+_AUGMENT_DRAWS = 4  # For `augment`: scale, mirror, top, left.
+_OBJECT_CROP_DRAWS = 3  # For object crops: whether to make one, on which class, and on which of its pixels.
+_BOX_VALUES = 5  # For `resized_crop`: top, left, height, width, mirror.
+
 
 def training_batches(
     split: Split,
@@ -28,109 +35,194 @@ def training_batches(
     background: bool = True,
     context: tf.distribute.InputContext | None = None,
 ) -> tf.data.Dataset:
-    """float32 images [batch, crop, crop, 3] and int32 labels [batch, crop, crop] for each of `updates`.
+    """Returns the augmented batch of each of `updates`.
 
-    Images come from an endless sequence of shuffled passes. Everything random about one follows from
-    `seed` (the run's and the step's number) and its position in that sequence. So a resumed run gets
-    the same batches, and with a `context` each worker computes only its own part of them.
+    Images come from an endless sequence of shuffled epochs. Everything random about one follows from `seed` and its
+    position in that sequence, so a resumed run gets the same batches.
+
+    Args:
+        split: The training images.
+        table: int32 [256], the label for each mask value.
+        updates: The numbers of the updates, counted from the start of the step.
+        batch_size: The images of one update, over all workers and replicas.
+        crop_size: The side of the square crops.
+        fill: The RGB colour that pads an image smaller than the crop.
+        seed: The run's seed and the step's number.
+        mirror: Whether half the images are mirrored.
+        recipe: `paper` augments with `augment`. `later` uses `resized_crop`, as later methods do, and ignores `fill`
+            and `object_crops`.
+        object_crops: The share of crops that are moved onto an object.
+        background: Whether label 0 is the background, and so no object.
+        context: In distributed training, says which part of each batch this worker computes.
+
+    Returns:
+        Pairs of float32 images [batch, crop, crop, 3], from 0 to 255, and int32 labels [batch, crop, crop]. With a
+        `context`, each pair is one replica's part of a batch.
     """
     context = context or tf.distribute.InputContext()
-    share = batch_size // context.num_input_pipelines
-    first = share * context.input_pipeline_id
+    worker_batch_size = batch_size // context.num_input_pipelines
+    worker_offset = worker_batch_size * context.input_pipeline_id
 
-    # Later work drops each epoch's incomplete batch.
-    per_epoch = (recipe == "later" and len(split) // batch_size * batch_size) or len(split)
+    images_per_epoch = len(split)
+    if recipe == "later" and len(split) >= batch_size:  # Later work drops each epoch's incomplete batch.
+        images_per_epoch -= len(split) % batch_size
     shapes = split.shapes()
 
     @functools.lru_cache(maxsize=4)
     def shuffled(epoch: int) -> np.ndarray:
-        return np.random.default_rng([*seed, 0, epoch]).permutation(len(split))
+        return np.random.default_rng([*seed, _SHUFFLE_STREAM, epoch]).permutation(len(split))
 
     def fetch(position: int) -> tuple[bytes, np.ndarray]:
-        epoch, place = divmod(int(position), per_epoch)
+        """Returns the record at a position of the endless sequence, and the random numbers that augment it."""
+        epoch, position_in_epoch = divmod(int(position), images_per_epoch)
+        image_number = shuffled(epoch)[position_in_epoch]
+        rng = np.random.default_rng([*seed, _AUGMENT_STREAM, position])
         if recipe == "later":
-            number = shuffled(epoch)[place]
-            rng = np.random.default_rng([*seed, 1, position])
-            return split.record(number), np.array(
-                [*random_box(shapes[number, 0], shapes[number, 1], rng), mirror and rng.random() < 0.5], float
-            )
-        draws = np.random.default_rng([*seed, 1, position]).random(7)  # More draws leave the first ones as they were.
-        draws[1] = draws[1] if mirror else 1
-        return split.record(shuffled(epoch)[place]), draws
+            height, width = shapes[image_number]
+            box = random_box(height, width, rng)
+            mirrored = mirror and rng.random() < 0.5
+            return split.record(image_number), np.array([*box, mirrored], float)
+        draws = rng.random(_AUGMENT_DRAWS + _OBJECT_CROP_DRAWS)
+        if not mirror:
+            draws[1] = 1  # Only a draw below 0.5 mirrors.
+        return split.record(image_number), draws
+
+    def augment_as_paper(image: tf.Tensor, mask: tf.Tensor, all_draws: tf.Tensor) -> Example:
+        all_draws = tf.ensure_shape(all_draws, [_AUGMENT_DRAWS + _OBJECT_CROP_DRAWS])
+        draws, object_draws = tf.split(all_draws, [_AUGMENT_DRAWS, _OBJECT_CROP_DRAWS])
+        if object_crops:
+            labels = _relabel(mask[..., 0], table)
+            objects = tf.where((labels == 0) & background, VOID, labels)
+            on_object = _move_crop_onto_object(objects, draws, object_draws[1], object_draws[2], crop_size)
+            draws = tf.where(object_draws[0] < object_crops, on_object, draws)
+        return augment(image, mask, draws, crop_size, fill)
 
     def load(number: tf.Tensor) -> Example:
-        position = number // share * batch_size + first + number % share
+        """Returns the augmented image and the labels of this worker's example with this number."""
+        update = number // worker_batch_size
+        position = update * batch_size + worker_offset + number % worker_batch_size
         record, draws = tf.numpy_function(fetch, [position], [tf.string, tf.float64])
-        if recipe == "later":
-            image, labels = resized_crop(*_decode(record), tf.cast(tf.ensure_shape(draws, [5]), tf.int32), crop_size)
-            return image, tf.gather(table, tf.cast(labels, tf.int32))
         image, mask = _decode(record)
-        draws, more = tf.split(tf.ensure_shape(draws, [7]), [4, 3])
-        if object_crops:
-            channels = tf.gather(table, tf.cast(mask[..., 0], tf.int32))
-            objects = tf.where((channels == 0) & background, VOID, channels)
-            draws = tf.where(more[0] < object_crops, _on_an_object(objects, draws, more[1:], crop_size), draws)
-        image, labels = augment(image, mask, draws, crop_size, fill)
-        return image, tf.gather(table, tf.cast(labels, tf.int32))
+        if recipe == "later":
+            box = tf.cast(tf.ensure_shape(draws, [_BOX_VALUES]), tf.int32)
+            image, mask = resized_crop(image, mask, box, crop_size)
+        else:
+            image, mask = augment_as_paper(image, mask, draws)
+        return image, _relabel(mask, table)
 
-    numbers = tf.data.Dataset.range(updates.start * share, updates.stop * share)
-    return _mapped(numbers, load).batch(context.get_per_replica_batch_size(batch_size), drop_remainder=True).prefetch(2)
+    numbers = tf.data.Dataset.range(updates.start * worker_batch_size, updates.stop * worker_batch_size)
+    examples = _map_in_parallel(numbers, load)
+    return examples.batch(context.get_per_replica_batch_size(batch_size), drop_remainder=True).prefetch(2)
 
 
 def whole_images(split: Split, table: np.ndarray) -> tf.data.Dataset:
-    """uint8 images [height, width, 3] and int32 labels [height, width], in the split's order."""
+    """Returns the split's images with their labels, in order, unbatched and not augmented.
+
+    Args:
+        split: The images.
+        table: int32 [256], the label for each mask value.
+
+    Returns:
+        Pairs of a uint8 image [height, width, 3] and int32 labels [height, width].
+    """
 
     def load(number: tf.Tensor) -> Example:
         image, mask = _decode(tf.numpy_function(split.record, [number], tf.string))
-        return image, tf.gather(table, tf.cast(mask[..., 0], tf.int32))
+        return image, _relabel(mask[..., 0], table)
 
-    return _mapped(tf.data.Dataset.range(len(split)), load)
+    return _map_in_parallel(tf.data.Dataset.range(len(split)), load)
 
 
 def augment(image: tf.Tensor, mask: tf.Tensor, draws: tf.Tensor, crop_size: int, fill: Sequence[float]) -> Example:
-    """The original's order: scale by 0.5 to 1.5, mirror, pad at the bottom and right, crop.
+    """Augments in the order of the paper's code: scale by 0.5 to 1.5, mirror, pad at the bottom and right, crop.
 
-    `mask` is [height, width, 1], and `draws` are four numbers in [0, 1): scale, mirror, top, left.
+    Args:
+        image: uint8 [height, width, 3].
+        mask: uint8 [height, width, 1].
+        draws: float64 [4], random numbers in [0, 1) for the scale, the mirroring, and the crop's top and left.
+        crop_size: The side of the square crop.
+        fill: The RGB colour that pads the image. The mask is padded with void.
+
+    Returns:
+        A float32 image [crop, crop, 3] and a uint8 mask [crop, crop].
     """
-    size = tf.maximum(tf.cast(tf.cast(tf.shape(image)[:2], tf.float64) * (0.5 + draws[0]), tf.int32), 1)
-    image = tf.raw_ops.ResizeBilinear(images=image[None], size=size)[0]
-    mask = tf.raw_ops.ResizeNearestNeighbor(images=mask[None], size=size)[0]
-    kept = tf.minimum(size, crop_size)
-    top, left = tf.unstack(tf.cast(draws[2:] * tf.cast(size - kept + 1, tf.float64), tf.int32))
-    mirror = draws[1] < 0.5
+    scaled_size = tf.cast(tf.cast(tf.shape(image)[:2], tf.float64) * _scale(draws), tf.int32)
+    scaled_size = tf.maximum(scaled_size, 1)
+    image = tf.raw_ops.ResizeBilinear(images=image[None], size=scaled_size)[0]
+    mask = tf.raw_ops.ResizeNearestNeighbor(images=mask[None], size=scaled_size)[0]
 
-    def window(x: tf.Tensor) -> tf.Tensor:
-        # Mirroring the window at the mirrored place gives the same pixels for less work.
-        x = tf.slice(x, [top, tf.where(mirror, size[1] - kept[1] - left, left), 0], [kept[0], kept[1], -1])
-        return tf.reverse(x, tf.boolean_mask([1], [mirror]))
+    window_size = tf.minimum(scaled_size, crop_size)
+    height, width = tf.unstack(window_size, 2)
+    possible_corners = tf.cast(scaled_size - window_size + 1, tf.float64)
+    top, left = tf.unstack(tf.cast(draws[2:] * possible_corners, tf.int32))
+    # Cutting the window at the mirrored place and then mirroring it gives the same pixels for less work.
+    mirrored = _is_mirrored(draws)
+    left = tf.where(mirrored, scaled_size[1] - width - left, left)
+    reversed_axes = tf.boolean_mask([1], [mirrored])
 
-    margins = [[0, crop_size - kept[0]], [0, crop_size - kept[1]]]
-    padding = tf.pad(tf.zeros([kept[0], kept[1], 1]), [*margins, [0, 0]], constant_values=1) * fill
-    image = tf.pad(window(image), [*margins, [0, 0]]) + padding
-    mask = tf.pad(window(mask)[..., 0], margins, constant_values=VOID)
+    def cut_window(pixels: tf.Tensor) -> tf.Tensor:
+        return tf.reverse(tf.slice(pixels, [top, left, 0], [height, width, -1]), reversed_axes)
+
+    margins = [[0, crop_size - height], [0, crop_size - width]]
+    is_padding = tf.pad(tf.zeros([height, width, 1]), [*margins, [0, 0]], constant_values=1)
+    image = tf.pad(cut_window(image), [*margins, [0, 0]]) + is_padding * fill
+    mask = tf.pad(cut_window(mask)[..., 0], margins, constant_values=VOID)
     return tf.ensure_shape(image, [crop_size, crop_size, 3]), tf.ensure_shape(mask, [crop_size, crop_size])
 
 
-def _on_an_object(objects: tf.Tensor, draws: tf.Tensor, picks: tf.Tensor, crop_size: int) -> tf.Tensor:
-    """`augment`'s draws, with the crop moved onto a pixel of a class. Every class in `objects` is as likely."""
-    present = tf.unique(tf.concat([[VOID], tf.reshape(objects, [-1])], 0)).y
+def _scale(draws: tf.Tensor) -> tf.Tensor:
+    """Returns the scale factor, from 0.5 to 1.5, that `augment`'s draws stand for."""
+    return 0.5 + draws[0]
+
+
+def _is_mirrored(draws: tf.Tensor) -> tf.Tensor:
+    """Returns whether `augment`'s draws mirror the image."""
+    return draws[1] < 0.5
+
+
+def _move_crop_onto_object(
+    objects: tf.Tensor, draws: tf.Tensor, class_draw: tf.Tensor, pixel_draw: tf.Tensor, crop_size: int
+) -> tf.Tensor:
+    """Returns `augment`'s draws, with the top and left changed so that the crop holds a random pixel of an object.
+
+    Each class in the image is equally likely, however small it is. Without any object, the draws stay as they are.
+
+    Args:
+        objects: int32 [height, width], the labels, with void wherever there is no object.
+        draws: The four draws of `augment`.
+        class_draw: A random number in [0, 1) that picks the class.
+        pixel_draw: Another that picks one of its pixels.
+        crop_size: The side of the square crop.
+    """
+    void_and_classes = tf.unique(tf.concat([[VOID], tf.reshape(objects, [-1])], 0)).y
+    classes = void_and_classes[1:]
 
     def pick(values: tf.Tensor, draw: tf.Tensor) -> tf.Tensor:
-        return values[tf.cast(draw * tf.cast(tf.shape(values)[0], tf.float64), tf.int32)]
+        count = tf.cast(tf.shape(values)[0], tf.float64)
+        return values[tf.cast(draw * count, tf.int32)]
 
-    def moved() -> tf.Tensor:
-        shape = tf.cast(tf.shape(objects), tf.float64)
-        place = (tf.cast(pick(tf.where(objects == pick(present[1:], picks[0])), picks[1]), tf.float64) + 0.5) / shape
-        place = tf.where([False, draws[1] < 0.5], 1 - place, place)
-        size = tf.floor(shape * (0.5 + draws[0]))
-        room = tf.maximum(size - crop_size, 0)
-        corner = tf.clip_by_value(place * size - (0.1 + 0.8 * draws[2:]) * crop_size, 0, room)
-        return tf.concat([draws[:2], corner / (room + 1)], 0)
+    def moved_draws() -> tf.Tensor:
+        pixel = pick(tf.where(objects == pick(classes, class_draw)), pixel_draw)
+        size = tf.cast(tf.shape(objects), tf.float64)
+        # The pixel's centre, as shares of the height and the width, which scaling leaves as they are.
+        centre = (tf.cast(pixel, tf.float64) + 0.5) / size
+        centre = tf.where([False, _is_mirrored(draws)], 1 - centre, centre)
+        scaled_size = tf.floor(size * _scale(draws))
+        offset_in_crop = (0.1 + 0.8 * draws[2:]) * crop_size  # Anywhere but in the crop's outer tenths.
+        last_corner = tf.maximum(scaled_size - crop_size, 0)
+        corner = tf.clip_by_value(centre * scaled_size - offset_in_crop, 0, last_corner)
+        return tf.concat([draws[:2], corner / (last_corner + 1)], 0)
 
-    return tf.cond(tf.size(present) > 1, moved, lambda: draws)
+    return tf.cond(tf.size(classes) > 0, moved_draws, lambda: draws)
 
 
-def _mapped(numbers: tf.data.Dataset, load: Callable[[tf.Tensor], Example]) -> tf.data.Dataset:
+def _relabel(mask: tf.Tensor, table: np.ndarray) -> tf.Tensor:
+    """Returns the int32 label that `table` gives each value of `mask`."""
+    return tf.gather(table, tf.cast(mask, tf.int32))
+
+
+def _map_in_parallel(numbers: tf.data.Dataset, load: Callable[[tf.Tensor], Example]) -> tf.data.Dataset:
+    """Returns `load` of each number, in order, computed on all cores."""
     # Closing an iterator waits for its tuning thread, which can oversleep by as long as the iterator has lived, up to
     # a minute. Without that thread, AUTOTUNE stands for a call on each core.
     options = tf.data.Options()
@@ -139,6 +231,7 @@ def _mapped(numbers: tf.data.Dataset, load: Callable[[tf.Tensor], Example]) -> t
 
 
 def _decode(record: tf.Tensor) -> Example:
+    """Returns a cached record's uint8 image [height, width, 3] and uint8 mask [height, width, 1]."""
     encoded = tf.io.FixedLenFeature([], tf.string)
     parts = tf.io.parse_single_example(tf.ensure_shape(record, []), {"image": encoded, "mask": encoded})
     # This op reads PNG too. The accurate transform gives Pillow's pixels, which `predict` sees.

@@ -11,6 +11,7 @@ from tensorflow_datasets.core import shuffle
 from kd_incremental.core.files import locked
 
 TFDS_BUFFER = 64 << 20
+"""The bytes of records that TFDS may hold in memory."""
 
 
 class LocalDatasetInfo(tfds.core.DatasetInfo):
@@ -22,7 +23,7 @@ class LocalDatasetInfo(tfds.core.DatasetInfo):
 
 @contextlib.contextmanager
 def preparing(folder: Path) -> Iterator[None]:
-    """Construct and prepare a builder inside this. One process at a time does so in `folder`."""
+    """Locks `folder`, silences TFDS and limits its memory. Construct and prepare a builder inside the block."""
     folder.mkdir(parents=True, exist_ok=True)
     tfds.disable_progress_bar()
     with locked(folder / "lock"), contextlib.redirect_stdout(io.StringIO()):
