@@ -16,12 +16,14 @@ FOLDER_FLAGS = (
     "boxes",
     "crowds",
 )
-# All that say how to read data, as against how to score on it.
+# All the settings that say how to read data, as opposed to how to score on it.
 READING_FLAGS = ("dataset", "cache_dir", *FOLDER_FLAGS, "mask_encoding", "mask_orientation")
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataConfig:
+    """Holds the values of the data flags, under the flags' names. `--help` describes each of them."""
+
     dataset: str = "shapes"
     data_dir: str | None = None
     cache_dir: str | None = None
@@ -43,9 +45,13 @@ class DataConfig:
     eval_crop: int = 0
     working_size: int | None = None
     uneven_fifth: bool = False
-    """Hold out images as formats 1 and 2 did, however far from a fifth. It is for their runs, and is no flag."""
+    """Holds out the images that `is_held_out` picks, however far their share is from a fifth.
+
+    It is not a flag. Run folders of formats 1 and 2 need it to get the split that they were trained with.
+    """
 
     @property
     def cache(self) -> Path:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return Path(self.cache_dir) if self.cache_dir else home / "kd_incremental"
+        """Returns `--cache_dir`, or by default `kd_incremental` in the user's cache folder."""
+        user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        return Path(self.cache_dir) if self.cache_dir else user_cache / "kd_incremental"

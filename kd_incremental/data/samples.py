@@ -1,4 +1,4 @@
-"""A data set as its files lie on disk, before anything is decoded."""
+"""A data set as its files lie on disk (`Source`), and its samples, each of which decodes to an image and a mask."""
 
 import dataclasses
 import logging
@@ -17,6 +17,7 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.io.images import (
     LOST_BANDS,
+    UPRIGHT,
     Embedded,
     Picture,
     encode_png,
@@ -24,45 +25,61 @@ from kd_incremental.data.io.images import (
     read_image,
     turn_upright,
 )
-from kd_incremental.data.io.mask_parts import check_names, joined
+from kd_incremental.data.io.mask_parts import check_part_names, merge_masks
 from kd_incremental.data.io.masks import Mask, MaskRules, read_mask
 from kd_incremental.data.io.stored_pixels import MASK_SUFFIXES, read_black_and_white
 
 log = logging.getLogger(__name__)
 
+# Two sizes that are closer than this ratio may differ by a crop, so neither is taken for a scaled copy.
+_MIN_SCALE_RATIO = 1.1
+
 
 class Reading(NamedTuple):
-    """How to read samples: the data set's rules, and the user's flags."""
+    """Says how to decode samples: by the data set's rules for masks, and by the user's flags."""
 
     rules: MaskRules
     encoding: str = "auto"
+    """The value of `--mask_encoding`."""
     orientation: str = "auto"
+    """The value of `--mask_orientation`."""
     working_size: int | None = None
+    """The value of `--working_size`, to which larger training images are shrunk when they are cached."""
 
 
 class Decoded(NamedTuple):
+    """A sample's image and mask, checked and of equal size, with what was noticed while reading them."""
+
     image: bytes
     """Upright RGB, as JPEG or PNG."""
     mask: np.ndarray
+    """uint8 [height, width]: each pixel's index in the source's classes, or 255 for void."""
     orientation_guessed: bool = False
+    """Whether the image has an EXIF rotation, and the mask fits it both with and without that rotation."""
     palette: tuple[tuple[Color, int], ...] = ()
+    """The class behind each colour, if the mask is a palette file."""
     remarks: tuple[str, ...] = ()
-    """Things for the summary to count, such as "shapes overlap". It puts the count before the words."""
+    """Warnings such as "shapes overlap". `Survey` counts them over all samples, and puts the count before each."""
 
 
 class Sample(Protocol):
-    @property
-    def id(self) -> str: ...
+    """One labelled image, not yet decoded."""
 
     @property
-    def files(self) -> Sequence[Path]: ...
+    def id(self) -> str:
+        """Returns the name of the image in messages, in lists of images and in the cache."""
 
-    def decode(self, reading: Reading) -> Decoded: ...
+    @property
+    def files(self) -> Sequence[Path]:
+        """Returns the files that the sample is read from. A change to any of them refreshes the cache."""
+
+    def decode(self, reading: Reading) -> Decoded:
+        """Returns the image and its mask. Raises InputError if they cannot be used."""
 
 
 @dataclass(frozen=True)
 class Generated:
-    """A sample that code produces."""
+    """A sample that the function `make` produces, and that ignores the rules for reading files."""
 
     id: str
     make: Callable[[], Decoded]
@@ -74,16 +91,20 @@ class Generated:
 
 @dataclass(frozen=True)
 class Pair:
-    """An image and its mask, which may come in parts. Decoding reports a list that is empty, or several images."""
+    """An image file and its mask, which may come in several files.
+
+    A pair with no image, no mask or several images can be made. `decode` reports it.
+    """
 
     id: str
     images: Sequence[Path]
     masks: Sequence[Path]
     folders: tuple[Path, Path]
+    """The folders in which the image and the mask are expected, for messages."""
     names: tuple[tuple[int, str], ...] = ()
-    """The class behind each value, if the mask's folder has a list of its own."""
+    """The class name behind each mask value, if the mask's folder has a class list of its own."""
     layers: tuple[str, ...] = ()
-    """The class of each mask, if they are black and white and their folders name the classes."""
+    """The class name of each of `masks`, if they are black and white and their folders name the classes."""
 
     @property
     def files(self) -> Sequence[Path]:
@@ -91,16 +112,12 @@ class Pair:
 
     @property
     def context(self) -> tuple[str, ...] | None:
+        """Returns what decides the mask besides the files and `names`. It goes into the cache's digest."""
         return self.layers or None
 
     def decode(self, reading: Reading) -> Decoded:
-        problems = [
-            f"{self.id}: has no {kind} in {folder}" + "".join(f" (for {path.name})" for path in self.files)
-            for kind, paths, folder in zip(("image", "mask"), (self.images, self.masks), self.folders, strict=True)
-            if not paths
-        ]
-        if len(self.images) > 1:
-            problems.append(f"{self.id}: has several images, {' and '.join(map(str, self.images))}; keep one")
+        """Returns the image and its mask. Raises one InputError, with a line for each problem of the pair."""
+        problems = self._missing_or_extra_files()
         try:
             if self.images:
                 picture = read_image(self.images[0])
@@ -108,67 +125,117 @@ class Pair:
             problems.append(str(error))
         try:
             if self.masks:
-                mask = self._mask(reading)
+                mask = self._read_mask(reading)
         except InputError as error:
             problems.append(str(error))
         if problems:
             raise InputError("\n".join(problems))
-        decoded = join(self.images[0], picture, self.masks[0], mask.values, reading, turned=mask.orientation != 1)
+        decoded = fit_mask_to_image(
+            self.images[0], picture, self.masks[0], mask.values, reading, mask_is_upright=mask.orientation != UPRIGHT
+        )
         return decoded._replace(palette=tuple(mask.palette.items()), remarks=(*decoded.remarks, *mask.remarks))
 
-    def _mask(self, reading: Reading) -> Mask:
+    def _missing_or_extra_files(self) -> list[str]:
+        """Returns a message for a missing image, for a missing mask, and for more than one image."""
+        image_folder, mask_folder = self.folders
+        existing = "".join(f" (for {path.name})" for path in self.files)
+        problems = []
+        if not self.images:
+            problems.append(f"{self.id}: has no image in {image_folder}{existing}")
+        if not self.masks:
+            problems.append(f"{self.id}: has no mask in {mask_folder}{existing}")
+        if len(self.images) > 1:
+            problems.append(f"{self.id}: has several images, {' and '.join(map(str, self.images))}; keep one")
+        return problems
+
+    def _read_mask(self, reading: Reading) -> Mask:
+        """Returns one mask of class values, merged from all the mask files."""
         rules = reading.rules
         background = rules.names.get("background", 0)
         if self.layers:
-            drawn = zip(map(read_black_and_white, self.masks), map(rules.meaning, self.layers), strict=True)
-            layers = [np.where(white, value, background).astype(np.uint8) for white, value in drawn]
-            return Mask(joined(self.masks, layers, background, layers=True), 1, {})
+            return self._read_layers(rules, background)
         if self.names:
-            values = {**(rules.values or {}), **{value: rules.meaning(name) for value, name in self.names}}
-            rules = dataclasses.replace(rules, values=values)
+            folder_values = {value: rules.meaning(name) for value, name in self.names}
+            rules = dataclasses.replace(rules, values={**(rules.values or {}), **folder_values})
         if len(self.masks) == 1:
             return read_mask(self.masks[0], rules, reading.encoding)
-        check_names(self.masks)
+        check_part_names(self.masks)
         parts = [read_mask(path, rules, reading.encoding) for path in self.masks]
-        whole = joined(self.masks, [part.values for part in parts], background, layers=False)
-        return parts[0]._replace(
-            values=whole, remarks=(*parts[0].remarks, "images have several masks, which are joined.")
-        )
+        merged = merge_masks(self.masks, [part.values for part in parts], background, one_per_class=False)
+        remarks = (*parts[0].remarks, "images have several masks, which are joined.")
+        return parts[0]._replace(values=merged, remarks=remarks)
+
+    def _read_layers(self, rules: MaskRules, background: int) -> Mask:
+        """Returns one mask from black-and-white files, each of which shows its class of `layers` in white."""
+        layers = []
+        for path, class_name in zip(self.masks, self.layers, strict=True):
+            white = read_black_and_white(path)
+            layers.append(np.where(white, rules.meaning(class_name), background).astype(np.uint8))
+        merged = merge_masks(self.masks, layers, background, one_per_class=True)
+        return Mask(merged, orientation=UPRIGHT, palette={})
 
 
-def join(
-    file: Path | Embedded, picture: Picture, labels: Path, mask: np.ndarray, reading: Reading, turned: bool
+def fit_mask_to_image(
+    image_file: Path | Embedded,
+    picture: Picture,
+    label_file: Path,
+    mask: np.ndarray,
+    reading: Reading,
+    mask_is_upright: bool,
 ) -> Decoded:
-    """An image with the mask that `labels` gave. `turned` says that the mask is known to be upright."""
+    """Returns an image with its mask, which is rotated and resized to match the image where that is needed.
+
+    Args:
+        image_file: The file that `picture` was read from.
+        picture: The decoded image.
+        label_file: The file that `mask` was read or drawn from, for messages.
+        mask: uint8 [height, width].
+        reading: Its `orientation` says whether the image's EXIF rotation applies to the mask too.
+        mask_is_upright: Whether the mask is known to be upright, so that the image's rotation does not apply.
+
+    Raises:
+        InputError: The mask has neither the image's size nor a scaled version of it.
+    """
     image = picture.pixels
     guessed = False
-    if picture.orientation != 1 and not turned:
+    if picture.orientation != UPRIGHT and not mask_is_upright:
         # The mask was drawn either on the picture as viewers show it, or on its stored pixels.
-        upright = turn_upright(mask, picture.orientation)
-        fits, fits_turned = (_same_shape(each.shape, image.shape) for each in (mask, upright))
-        guessed = reading.orientation == "auto" and fits and fits_turned
-        if reading.orientation == "stored" or (reading.orientation == "auto" and fits_turned and not fits):
-            mask = upright
-    if not _same_shape(mask.shape, image.shape):
+        rotated = turn_upright(mask, picture.orientation)
+        fits_as_it_is = _same_shape_up_to_scale(mask.shape, image.shape)
+        fits_rotated = _same_shape_up_to_scale(rotated.shape, image.shape)
+        automatic = reading.orientation == "auto"
+        guessed = automatic and fits_as_it_is and fits_rotated
+        if reading.orientation == "stored" or (automatic and fits_rotated and not fits_as_it_is):
+            mask = rotated
+    height, width = image.shape[:2]
+    if not _same_shape_up_to_scale(mask.shape, image.shape):
         raise InputError(
-            f"{labels}: is {mask.shape[1]}x{mask.shape[0]} pixels, but {file} is {image.shape[1]}x{image.shape[0]}"
+            f"{label_file}: is {mask.shape[1]}x{mask.shape[0]} pixels, but {image_file} is {width}x{height}"
         )
-    remarks: tuple[str, ...] = (f"images have {LOST_BANDS}.",) if picture.lost_bands else ()
-    if mask.shape != image.shape[:2]:
-        mask = np.asarray(Image.fromarray(mask).resize(image.shape[1::-1], Image.Resampling.NEAREST))
-        remarks = (*remarks, "masks have their images' shape at another scale, and are resized to fit.")
-    return Decoded(file.read_bytes() if picture.plain else encode_png(image), mask, guessed, remarks=remarks)
+    remarks = []
+    if picture.lost_bands:
+        remarks.append(f"images have {LOST_BANDS}.")
+    if mask.shape != (height, width):
+        mask = np.asarray(Image.fromarray(mask).resize((width, height), Image.Resampling.NEAREST))
+        remarks.append("masks have their images' shape at another scale, and are resized to fit.")
+    encoded = image_file.read_bytes() if picture.plain else encode_png(image)
+    return Decoded(encoded, mask, orientation_guessed=guessed, remarks=tuple(remarks))
 
 
-def _same_shape(mask: tuple[int, ...], image: tuple[int, ...]) -> bool:
-    """Whether they are equal, or one is the other scaled. A few pixels more or less may be a crop, and do not count."""
-    small, large = sorted([mask[:2], image[:2]], key=math.prod)
+def _same_shape_up_to_scale(mask_shape: tuple[int, ...], image_shape: tuple[int, ...]) -> bool:
+    """Returns whether the heights and widths are equal, or one pair is the other scaled, to within a pixel."""
+    small, large = sorted([mask_shape[:2], image_shape[:2]], key=math.prod)
+    if small == large:
+        return True
     scale = max(large) / max(small)
-    return small == large or (scale >= 1.1 and all(abs(a - b / scale) < 1 for a, b in zip(small, large, strict=True)))
+    errors = [abs(small_side - large_side / scale) for small_side, large_side in zip(small, large, strict=True)]
+    return scale >= _MIN_SCALE_RATIO and max(errors) < 1
 
 
 @dataclass(frozen=True)
 class Source:
+    """A data set as it was found on disk: its classes, its samples, and the rules for reading their masks."""
+
     classes: tuple[Class, ...]
     train: Sequence[Sample]
     val: Sequence[Sample]
@@ -186,7 +253,11 @@ class Source:
     """Advice for the user, if the data has no class list and its classes are named by their values."""
 
     def check_unnamed(self, known: Sequence[str]) -> None:
-        """Before a model learns from this data. Two exports' `value 1` need not be the same thing."""
+        """Raises InputError if the data has no class list and a model already has one of its stand-in names.
+
+        Call it before a model with the classes `known` learns from this data: the `value 1` of two exports need not
+        be the same thing.
+        """
         shared = [name for name in objects(names_of(self.classes)) if name in known]
         if self.how_to_name and shared:
             raise InputError(
@@ -197,7 +268,7 @@ class Source:
 
 
 def open_source(source: Source, config: DataConfig) -> tuple[Source, Reading]:
-    """Tells the user what was found, and gives the rules for reading it."""
+    """Logs the source's notes and warnings, and returns the source with the `Reading` that decodes its samples."""
     for note in source.notes:
         log.info(note, extra={"once": True})
     for warning in source.warnings:
@@ -209,39 +280,55 @@ def open_source(source: Source, config: DataConfig) -> tuple[Source, Reading]:
 
 
 def color_rules(classes: Sequence[Class], declared: bool = False) -> MaskRules:
-    """Masks hold class values, or the classes' colours with VOC's for void."""
-    return MaskRules(len(classes), {VOID_COLOR: VOID, **{item.color: item.id for item in classes}}, declared)
+    """Returns the rules for masks that hold class values, or the classes' colours with VOC's colour for void.
+
+    `declared` says that the data set itself names those colours (`MaskRules.colors_declared`).
+    """
+    class_of_color = {item.color: item.id for item in classes}
+    return MaskRules(len(classes), colors={VOID_COLOR: VOID, **class_of_color}, colors_declared=declared)
 
 
 def pair_up(images: Path, masks: Path, ids: Iterable[str] | None = None, mask_suffix: str = "") -> list[Pair]:
-    """The pairs of two folders by file stem: those of `ids`, or all."""
-    pictures = files_by_stem(images)
-    labels: dict[str, list[Path]] = {}
+    """Returns the files of a folder of images and a folder of masks, paired by stem and sorted by it.
+
+    Args:
+        images: The folder of images.
+        masks: The folder of masks.
+        ids: The stems to make pairs for. By default, all that either folder has.
+        mask_suffix: What a mask's stem has after its image's, such as `_GT`.
+    """
+    images_by_id = files_by_stem(images)
+    masks_by_id: dict[str, list[Path]] = {}
     for stem, paths in files_by_stem(masks, MASK_SUFFIXES).items():
-        labels.setdefault(stem.removesuffix(mask_suffix), []).extend(paths)
+        masks_by_id.setdefault(stem.removesuffix(mask_suffix), []).extend(paths)
+    if ids is None:
+        ids = images_by_id.keys() | masks_by_id.keys()
     return [
-        Pair(name, pictures.get(name, ()), labels.get(name, ()), (images, masks))
-        for name in sorted(pictures.keys() | labels.keys() if ids is None else ids)
+        Pair(image_id, images_by_id.get(image_id, ()), masks_by_id.get(image_id, ()), (images, masks))
+        for image_id in sorted(ids)
     ]
 
 
-def find(roots: Sequence[Path], places: Sequence[str], marker: str) -> Path | None:
-    """The first folder ROOT/PLACE that holds `marker`."""
-    return next(
-        (path.resolve() for root in roots for place in places if (path := root / place).joinpath(marker).exists()), None
-    )
+def find_folder(roots: Sequence[Path], subfolders: Sequence[str], marker: str) -> Path | None:
+    """Returns the first ROOT/SUBFOLDER that holds a file or folder named `marker`, or None."""
+    for root in roots:
+        for subfolder in subfolders:
+            if (root / subfolder / marker).exists():
+                return (root / subfolder).resolve()
+    return None
 
 
-def require(roots: Sequence[Path], places: Sequence[str], marker: str, advice: str) -> Path:
-    if found := find(roots, places, marker):
-        return found
-    held = sorted(path.name for root in roots for path in root.iterdir())
+def require_folder(roots: Sequence[Path], subfolders: Sequence[str], marker: str, advice: str) -> Path:
+    """Returns what `find_folder` finds. If that is nothing, raises an InputError that ends with `advice`."""
+    if folder := find_folder(roots, subfolders, marker):
+        return folder
+    present = sorted(path.name for root in roots for path in root.iterdir())
     raise InputError(
-        f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(held[:8]) or 'nothing'}. "
+        f"Found no {marker} under {', '.join(map(str, roots))}, which holds {', '.join(present[:8]) or 'nothing'}. "
         f"{advice}"
     )
 
 
 def is_held_out(image_id: str) -> bool:
-    """About a fifth of the images, by id alone, so that adding images moves none."""
+    """Returns True for about a fifth of all ids. It depends on the id alone, so adding images moves no other."""
     return zlib.crc32(image_id.encode(errors="replace")) % 5 == 0

@@ -1,4 +1,4 @@
-"""The checks that no single file can fail: they need all the masks of a data set."""
+"""The checks that need all the masks of a data set, and one report of the problems of all its samples."""
 
 import collections
 from collections.abc import Callable, Iterator, Sequence
@@ -16,21 +16,31 @@ Extra = TypeVar("Extra")
 
 
 class Survey:
-    """Takes note of each sample, and then gives one verdict."""
+    """Collects problems and warnings while `checked` decodes samples. `verdict` then reports them all at once."""
 
     def __init__(self, reading: Reading) -> None:
         self.problems: list[str] = []
         self._reading = reading
         self._remarks: collections.Counter[str] = collections.Counter()
-        self._guessed: list[str] = []
-        self._value_sets: set[frozenset[int]] = set()
-        self._value_of: dict[Color, tuple[int, str]] = {}
-        self._color_of: dict[int, tuple[Color, str]] = {}
+        self._ids_with_guessed_orientation: list[str] = []
+        self._value_sets: set[frozenset[int]] = set()  # Each combination of values that some mask holds.
+        # What the palettes have shown so far, each with the id of the first sample that showed it.
+        self._value_of_color: dict[Color, tuple[int, str]] = {}
+        self._color_of_value: dict[int, tuple[Color, str]] = {}
 
     def checked(
         self, samples: Sequence[Sample], decode: Callable[[Sample], tuple[Decoded, Extra]], threads: int
     ) -> Iterator[tuple[Sample, Decoded, Extra]]:
-        """Yields each sample that `decode` can read, with its results, in order. The others are noted as problems."""
+        """Decodes samples in parallel, and yields the readable ones in order. The others are noted as problems.
+
+        Args:
+            samples: The samples to decode.
+            decode: Returns a decoded sample, and anything else that the caller wants computed on the same thread.
+            threads: The most threads to use.
+
+        Yields:
+            A sample, followed by the two results of `decode`.
+        """
 
         def attempt(sample: Sample) -> tuple[Decoded, Extra] | InputError:
             try:
@@ -38,54 +48,69 @@ class Survey:
             except InputError as error:
                 return error
 
-        for sample, result in zip(samples, in_order(attempt, samples, min(cores(), threads)), strict=True):
+        results = in_order(attempt, samples, min(cores(), threads))
+        for sample, result in zip(samples, results, strict=True):
             if isinstance(result, InputError):
                 self.problems += str(result).splitlines()
             else:
-                self._note(sample.id, result[0])
-                yield sample, *result
+                decoded, extra = result
+                self._record(sample.id, decoded)
+                yield sample, decoded, extra
 
-    def _note(self, name: str, decoded: Decoded) -> None:
-        counts = np.bincount(decoded.mask.ravel())
-        self._value_sets.add(frozenset(np.flatnonzero(counts).tolist()))
+    def _record(self, sample_id: str, decoded: Decoded) -> None:
+        """Keeps what `verdict` needs to know about one sample."""
+        pixel_counts = np.bincount(decoded.mask.ravel())
+        self._value_sets.add(frozenset(np.flatnonzero(pixel_counts).tolist()))
         self._remarks.update(decoded.remarks)
         if decoded.orientation_guessed:
-            self._guessed.append(name)
+            self._ids_with_guessed_orientation.append(sample_id)
         for color, value in decoded.palette:
             if self._reading.encoding == "auto" and value != VOID:
-                self._check_palette(name, color, value)
+                self._check_palette(sample_id, color, value)
 
     def verdict(self) -> list[str]:
-        """Raises InputError with every problem, or returns the warnings."""
+        """Returns the warnings about the samples seen so far. If any had a problem, raises InputError with them all."""
         if self.problems:
-            advice = "\n--void leaves values or colours out, and --class_list names another list of classes."
-            if not self._reading.rules.names or not any(": unknown " in problem for problem in self.problems):
-                advice = ""
+            advice = ""
+            if self._reading.rules.names and any(": unknown " in problem for problem in self.problems):
+                advice = "\n--void leaves values or colours out, and --class_list names another list of classes."
             raise InputError(
                 f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}{advice}"
             )
-        self._check_255()
+        self._check_meaning_of_255()
         warnings = [f"{count} {text}" for text, count in self._remarks.items()]
-        if self._guessed:
+        guessed = self._ids_with_guessed_orientation
+        if guessed:
             warnings.append(
-                f"{len(self._guessed)} images (such as {self._guessed[0]}) have an EXIF rotation that their masks fit "
+                f"{len(guessed)} images (such as {guessed[0]}) have an EXIF rotation that their masks fit "
                 "either way. The masks are taken to match the images as a viewer shows them: confirm that with "
                 "--mask_orientation=upright, or pass --mask_orientation=stored."
             )
         return warnings
 
-    def _check_palette(self, name: str, color: Color, value: int) -> None:
-        """Notes palettes that differ between files. Image editors do that, and the indices then mean nothing."""
-        first, where = self._value_of.setdefault(color, (value, name))
-        if first != value:
-            self.problems.append(f"{name}: colour {color} is class {value}, but {first} in {where}; {PALETTE_ADVICE}")
-        elif self._reading.rules.colors.get(color) != value and color != (value,) * 3:  # Those two confirm the value.
-            other, where = self._color_of.setdefault(value, (color, name))
-            if other != color:
-                self.problems.append(f"{name}: value {value} is {color}, but {other} in {where}; {PALETTE_ADVICE}")
+    def _check_palette(self, sample_id: str, color: Color, value: int) -> None:
+        """Notes a problem if an earlier mask's palette gave this colour another value, or this value another colour.
 
-    def _check_255(self) -> None:
-        """Refuses masks that look black and white, in which 255 may be the object and not void."""
+        Image editors reorder palettes, and the indices then mean nothing.
+        """
+        first_value, first_id = self._value_of_color.setdefault(color, (value, sample_id))
+        if first_value != value:
+            self.problems.append(
+                f"{sample_id}: colour {color} is class {value}, but {first_value} in {first_id}; {PALETTE_ADVICE}"
+            )
+            return
+        is_class_color = self._reading.rules.colors.get(color) == value
+        is_value_as_grey = color == (value, value, value)
+        if is_class_color or is_value_as_grey:  # Either confirms the value.
+            return
+        first_color, first_id = self._color_of_value.setdefault(value, (color, sample_id))
+        if first_color != color:
+            self.problems.append(
+                f"{sample_id}: value {value} is {color}, but {first_color} in {first_id}; {PALETTE_ADVICE}"
+            )
+
+    def _check_meaning_of_255(self) -> None:
+        """Raises InputError if masks look black and white, so that 255 may be the object and not void."""
         if self._reading.rules.void_is_certain:
             return
         black_and_white = any(VOID in values and values <= {0, VOID} for values in self._value_sets)
@@ -101,9 +126,13 @@ class Survey:
 
 
 def shift_warnings(classes: Sequence[Class], holds: np.ndarray) -> list[str]:
-    """Warns of a heading read as a class, which moves the background off 0 and leaves the last class empty.
+    """Returns a warning if the class list seems to begin with a heading, which shifts every label by one.
 
-    `holds` is bool [images, classes].
+    The signs are a background that is not the first class, and a last class that no mask holds.
+
+    Args:
+        classes: The data's classes.
+        holds: bool [images, classes], whether each image's mask holds each class.
     """
     return [
         f"The classes make {classes[0].name!r} mask value 0 and {item.name!r} value {item.id}, and no mask holds the "

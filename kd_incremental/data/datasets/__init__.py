@@ -1,7 +1,7 @@
 """One module for each data set, and the list of them.
 
-Each has `source(roots, config)`, and `CLASSES` or `classes(roots, config)`. `roots` are the folders in which the
-user's files may be. None of this imports TensorFlow up front.
+Each has `source(roots, config)`, which returns a `Source`, and either `CLASSES` or `classes(roots, config)`. `roots`
+are the folders in which the user's files may be. Importing this package does not import TensorFlow.
 """
 
 import importlib
@@ -29,17 +29,18 @@ DATASETS = {
 
 
 def list_classes(config: DataConfig) -> tuple[Class, ...]:
-    """The classes alone. A data set with fixed classes needs no files for this."""
+    """Returns the classes of `config.dataset`. A data set with fixed classes needs no files for this."""
     module = _module(config)
     return getattr(module, "CLASSES", None) or module.classes(_roots(config), config)
 
 
 def paper_frequency_order(config: DataConfig) -> Sequence[str]:
-    """The classes in the order of the paper's frequency tables. Empty for a data set that it does not use."""
+    """Returns the class names in the order of the paper's frequency tables, or none if the paper lacks the data set."""
     return getattr(_module(config), "BY_FREQUENCY", ())
 
 
 def find_source(config: DataConfig) -> Source:
+    """Returns the classes and samples of `config.dataset`, which is downloaded or unpacked first if need be."""
     return _module(config).source(_roots(config), config)
 
 
@@ -49,6 +50,7 @@ def _module(config: DataConfig) -> ModuleType:
 
 
 def _roots(config: DataConfig) -> list[Path]:
+    """Checks the flags, and returns the folders in which to look for the files, after any download and unpacking."""
     given = [name for name in FOLDER_FLAGS if getattr(config, name) != getattr(DataConfig, name)]
     if given and config.dataset != "folder":
         raise InputError(f"--{given[0]} is for --dataset=folder, and --dataset={config.dataset} has its own layout.")

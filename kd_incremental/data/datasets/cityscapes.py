@@ -19,7 +19,7 @@ from kd_incremental.data.config import DataConfig
 from kd_incremental.data.io.cache_folders import CacheFolder
 from kd_incremental.data.io.masks import MaskRules
 from kd_incremental.data.pipeline.tfds_setup import preparing
-from kd_incremental.data.samples import Decoded, Generated, Source, require
+from kd_incremental.data.samples import Decoded, Generated, Source, require_folder
 
 # Name, label id and colour of each training class, from cityscapesScripts. Other label ids are void.
 LABELS = (
@@ -45,37 +45,42 @@ LABELS = (
 )
 LAST_LABEL_ID = 33
 _ARCHIVES = ("leftImg8bit_trainvaltest.zip", "gtFine_trainvaltest.zip")
-_ONE_READER = threading.Lock()
-CLASSES = tuple(Class(name, i, color) for i, (name, _, color) in enumerate(LABELS))
+_READING_LOCK = threading.Lock()
+CLASSES = tuple(Class(name, train_id, color) for train_id, (name, _, color) in enumerate(LABELS))
 
 
 def source(roots: Sequence[Path], config: DataConfig) -> Source:
+    """Returns Cityscapes' training and validation splits, from its two zip files."""
     advice = f"Put {' and '.join(_ARCHIVES)}, from https://www.cityscapes-dataset.com, in --data_dir, still zipped."
     advice += " --dataset=folder reads them unpacked."
-    archives = [require(roots, (".",), name, advice) / name for name in _ARCHIVES]
-    train, val = (
-        sorted(
-            (Generated(name, functools.partial(_decode, records, i), archives) for i, name in enumerate(ids)),
-            key=lambda sample: sample.id,
-        )
-        for ids, records in _prepare(archives, config.cache)
-    )
+    archives = [require_folder(roots, (".",), name, advice) / name for name in _ARCHIVES]
+    train, val = (_samples(ids, records, archives) for ids, records in _prepare(archives, config.cache))
     return Source(CLASSES, train, val, MaskRules(len(CLASSES)))
 
 
+def _samples(ids: Sequence[str], records: Any, archives: Sequence[Path]) -> list[Generated]:
+    """Returns a sample for each of a split's records, sorted by id."""
+    samples = [
+        Generated(image_id, functools.partial(_decode, records, index), archives) for index, image_id in enumerate(ids)
+    ]
+    return sorted(samples, key=lambda sample: sample.id)
+
+
 def _decode(records: Any, index: int) -> Decoded:
-    with _ONE_READER:
+    """Returns one record's image, and its mask with the label ids turned into training classes."""
+    with _READING_LOCK:
         record = records[index]
     labels = np.asarray(Image.open(io.BytesIO(record["segmentation_label"])))
     if labels.ndim != 2 or labels.max() > LAST_LABEL_ID:
         raise InputError(f"{record['image_id']!r}: its mask is not Cityscapes label ids, 0 to {LAST_LABEL_ID}")
-    table = np.full(LAST_LABEL_ID + 1, VOID, np.uint8)
-    table[[label for _, label, _ in LABELS]] = range(len(LABELS))
-    return Decoded(record["image_left"], table[labels])
+    train_ids = np.full(LAST_LABEL_ID + 1, VOID, np.uint8)
+    for train_id, (_, label_id, _) in enumerate(LABELS):
+        train_ids[label_id] = train_id
+    return Decoded(record["image_left"], train_ids[labels])
 
 
 def _prepare(archives: Sequence[Path], cache: Path) -> list[tuple[list[str], Any]]:
-    """The ids and the still encoded records of TFDS's Cityscapes, for training and for validation."""
+    """Prepares TFDS's Cityscapes once. Returns the ids and the undecoded records, for training and for validation."""
     import tensorflow_datasets as tfds  # Listing the classes must not import it.
     from tensorflow_datasets.datasets.cityscapes import cityscapes_dataset_builder
 
@@ -94,4 +99,5 @@ def _prepare(archives: Sequence[Path], cache: Path) -> list[tuple[list[str], Any
             ids = [[tf.compat.as_str(record["image_id"]) for record in records] for records in sources]
             write_json(folder / "ids.json", {"ids": ids})
         CacheFolder(folder).note_use(archives[0].parent)
-        return list(zip(read_json(folder / "ids.json", ("ids",))["ids"], sources, strict=True))
+        ids = read_json(folder / "ids.json", ("ids",))["ids"]
+        return list(zip(ids, sources, strict=True))

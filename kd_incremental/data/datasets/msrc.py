@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from kd_incremental.core.classes import VOID, Class, Color, names_of
+from kd_incremental.core.classes import VOID, Class, names_of
 from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.io.lists import read_ids
 from kd_incremental.data.io.masks import MaskRules
-from kd_incremental.data.samples import Source, pair_up, require
+from kd_incremental.data.io.stored_pixels import unpack_color
+from kd_incremental.data.samples import Source, pair_up, require_folder
 
 # In the paper's order, which is by frequency.
 _COLORS = {
@@ -22,25 +23,24 @@ _VOID_COLORS = (0x000000, 0x800080, 0x400000)  # Unlabelled; horse and mountain,
 _FOLDER = "MSRC_ObjCategImageDatabase_v2"
 
 
-def _rgb(value: int) -> Color:
-    return value >> 16, value >> 8 & 255, value & 255
-
-
-CLASSES = tuple(Class(name, i, _rgb(color)) for i, (name, color) in enumerate(_COLORS.items()))
+CLASSES = tuple(Class(name, value, unpack_color(color)) for value, (name, color) in enumerate(_COLORS.items()))
 BY_FREQUENCY = names_of(CLASSES)
 RULES = MaskRules(
-    len(CLASSES), {**{item.color: item.id for item in CLASSES}, **dict.fromkeys(map(_rgb, _VOID_COLORS), VOID)}, True
+    len(CLASSES),
+    colors={item.color: item.id for item in CLASSES} | {unpack_color(color): VOID for color in _VOID_COLORS},
+    colors_declared=True,
 )
 
 
 def source(roots: Sequence[Path], config: DataConfig) -> Source:
-    folder = require(
+    """Returns MSRC with Train and Validation to train on, and Test to score on. `--holdout` scores on Validation."""
+    folder = require_folder(
         roots,
         (".", _FOLDER, f"{_FOLDER.lower()}/{_FOLDER}"),
         "GroundTruth",
         f"--data_dir must be {_FOLDER} or the folder above it.",
     )
-    lists = require(
+    lists = require_folder(
         [*roots, folder, folder.parent],
         ("TextonBoostSplits", "."),
         "Test.txt",
@@ -49,7 +49,6 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
     train, validation, test = (set(read_ids(lists / f"{name}.txt")) for name in ("Train", "Validation", "Test"))
     if shared := (train | validation) & test:
         raise InputError(f"{lists}: Test.txt lists images that are also for training: {', '.join(sorted(shared))}.")
-    trainval, val = (
-        pair_up(folder / "Images", folder / "GroundTruth", ids, "_GT") for ids in (train | validation, test)
-    )
-    return Source(CLASSES, trainval, val, RULES, held_out=frozenset(validation))
+    training_pairs = pair_up(folder / "Images", folder / "GroundTruth", train | validation, mask_suffix="_GT")
+    test_pairs = pair_up(folder / "Images", folder / "GroundTruth", test, mask_suffix="_GT")
+    return Source(CLASSES, training_pairs, test_pairs, RULES, held_out=frozenset(validation))

@@ -1,7 +1,11 @@
 """One module for each format of labelled images, and the lists of them.
 
-A format that `--dataset=folder` reads has `TITLE`, `fits(tree)` and `read(tree, config)`. One that `predict` writes has
-a `FormatWriter`.
+A format that `--dataset=folder` reads is called a layout. Its module has:
+    TITLE: What messages call it.
+    fits(tree): Returns whether the files seem to be in this layout, by a quick look.
+    read(tree, config): Returns their `Contents`: the class list, and the samples of each split, not yet decoded.
+
+A format that `predict` writes has a `FormatWriter`, which is a `shared.writer.Writer`.
 """
 
 import dataclasses
@@ -28,25 +32,38 @@ WRITTEN_FORMATS = {"masks": "predicted_masks", "labelme": "labelme", "coco": "co
 
 
 def recognise(root: Path, config: DataConfig) -> tuple[str, str, Contents]:
-    """The name and title of the first of `LAYOUTS` that fits, or of the one that the flags name, and what it read."""
+    """Reads a folder in the layout that the flags name, or else in the first of `LAYOUTS` that fits.
+
+    Returns:
+        The layout's name, its title, and what it read.
+
+    Raises:
+        InputError: No layout fits, or the one that fits cannot read the files.
+    """
     tree = Tree(root)
     refusals = []
     chosen = "two_folders" if config.mask_folder and config.layout == "auto" else config.layout
-    for name in LAYOUTS if chosen == "auto" else (chosen,):
+    names = LAYOUTS if chosen == "auto" else (chosen,)
+    # These two are read whenever they are asked for, and say themselves what is missing.
+    forced = chosen in ("plain", "two_folders")
+    for name in names:
         layout = importlib.import_module(f"{__name__}.{name}")
-        if layout.fits(tree) or name == chosen in ("plain", "two_folders"):
-            try:
-                contents = layout.read(tree, config)
-            except NoOutlinesError as error:  # Many sets bring boxes for detection beside their masks.
-                refusals.append(error)
-                continue
-            if name != "plain":
-                split_by_lists(tree, contents)
-            contents.warnings += unused_pictures(tree, contents)
-            _choose_masks(contents, config.mask_suffix)
-            if not name_by_folders(tree, contents) and contents.rivals:
-                raise InputError(contents.rivals)
-            return name, layout.TITLE, contents
+        if not layout.fits(tree) and not forced:
+            continue
+        try:
+            contents = layout.read(tree, config)
+        except NoOutlinesError as error:  # Many sets bring boxes for detection beside their masks.
+            refusals.append(error)
+            continue
+        if name != "plain":
+            split_by_lists(tree, contents)
+        contents.warnings += unused_pictures(tree, contents)
+        if config.mask_suffix:
+            _keep_masks_ending_in(contents, config.mask_suffix)
+        folders_name_classes = name_by_folders(tree, contents)
+        if contents.ambiguity and not folders_name_classes:
+            raise InputError(contents.ambiguity)
+        return name, layout.TITLE, contents
     if refusals:
         raise refusals[0]
     wanted = "labelled images" if chosen == "auto" else f"export of --layout={chosen}"
@@ -55,9 +72,10 @@ def recognise(root: Path, config: DataConfig) -> tuple[str, str, Contents]:
     )
 
 
-def _choose_masks(contents: Contents, suffix: str | None) -> None:
-    for samples in contents.splits.values() if suffix else ():
-        for place, pair in enumerate(samples):
-            if isinstance(pair, Pair):
-                masks = [path for path in pair.masks if path.stem.endswith(str(suffix))]
-                samples[place] = dataclasses.replace(pair, masks=masks)
+def _keep_masks_ending_in(contents: Contents, suffix: str) -> None:
+    """Removes from each pair the masks whose stems do not end in `--mask_suffix`."""
+
+    def with_chosen_masks(pair: Pair) -> Pair:
+        return dataclasses.replace(pair, masks=[path for path in pair.masks if path.stem.endswith(suffix)])
+
+    contents.change_pairs(with_chosen_masks)

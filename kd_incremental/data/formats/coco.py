@@ -1,4 +1,8 @@
-"""COCO JSON, with polygons and run-length codes, as CVAT, Roboflow, Label Studio and FiftyOne write it."""
+"""Reads and writes COCO JSON.
+
+`fits` and `read` take polygons and run-length codes, as CVAT, Roboflow, Label Studio and FiftyOne export them.
+`FormatWriter` writes polygons for `predict --format=coco`.
+"""
 
 import functools
 import json
@@ -22,33 +26,41 @@ from kd_incremental.data.formats.shared.outlines import (
     Shape,
     Size,
     box_shape,
-    coded_shape,
+    box_treatment,
+    declared_size,
     points_of,
     polygon_shape,
+    rle_shape,
+    same_sides,
 )
 from kd_incremental.data.formats.shared.polygons import trace
-from kd_incremental.data.formats.shared.run_lengths import checked_code
+from kd_incremental.data.formats.shared.run_lengths import checked_rle
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.formats.shared.writer import Photo, Writer
-from kd_incremental.data.io.cache_folders import remembered
+from kd_incremental.data.io.cache_folders import cached_index
 from kd_incremental.data.io.text import mentions, read_object, tidy
 
 TITLE = "COCO JSON"
 _OTHER_TASKS = ("captions", "person_keypoints", "panoptic", "image_info")
+_SUPERVISION_SUPERCATEGORY = "common-objects"  # The supervision library gives it to every category.
+_WRITTEN_IMAGES = "images/default"
 
 
 def _files(tree: Tree) -> list[Path]:
-    files = [file for file in tree.files(".json") if not file.name.lower().startswith(_OTHER_TASKS)]
+    """Returns the COCO files that hold the objects' outlines, without those of COCO's other tasks."""
+    candidates = [file for file in tree.files(".json") if not file.name.lower().startswith(_OTHER_TASKS)]
     # A labelme export has thousands, and COCO never so many.
-    found = [*filter(_is_coco, files[:1000])]
-    if any(file.name.lower().startswith("instances") for file in found):
-        found = [file for file in found if not file.name.lower().startswith(("stuff_", "labels_"))]
-    # An empty one is a failed download, and would otherwise take its split away without a word.
-    return found and found + [file for file in files if tree.split_of(file) and not file.stat().st_size]
+    files = [file for file in candidates[:1000] if _is_coco(file)]
+    if any(file.name.lower().startswith("instances") for file in files):
+        files = [file for file in files if not file.name.lower().startswith(("stuff_", "labels_"))]
+    if not files:
+        return []
+    # An empty file is a failed download. Reading it reports that, where skipping it would silently lose a split.
+    return files + [file for file in candidates if tree.split_of(file) and not file.stat().st_size]
 
 
 def _is_coco(file: Path) -> bool:
-    """Whether a JSON file looks like COCO's. Only its two ends are read, so one of its three lists is enough."""
+    """Returns whether a JSON file looks like COCO's. Only its two ends are read, so not all its lists need show."""
     if mentions(file, "images"):
         return mentions(file, "annotations", "categories", "file_name")
     return mentions(file, "annotations", "categories") and mentions(file, "category_id")
@@ -59,181 +71,271 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    files = {file: _File(file) for file in _files(tree)}
-    indexes = remembered(config, "coco", list(files), lambda: [file.index() for file in files.values()])
-    boxes = config.boxes.replace("auto", "void")
-    names = [name for index in indexes for name in index["used"]]
+    """Returns a sample for each image that the COCO files list, and the categories that are in use as classes."""
+    files = {path: _CocoFile(path) for path in _files(tree)}
+    indexes = cached_index(config, "coco", list(files), lambda: [file.index() for file in files.values()])
+    boxes = box_treatment(config, default="void")
     if boxes != "fill" and not any(index["outlines"] for index in indexes):
         raise no_outlines(few(files))
-    listed = [name for index in indexes for name in index["names"] if name in names]
-    table = class_table(tree, config) if config.class_list else table_of(listed, next(iter(files)))
+
+    used, unused = _used_and_unused_categories(indexes)
+    table = class_table(tree, config) if config.class_list else table_of(used, next(iter(files)))
     contents = Contents(table, drawn=True)
-    if unused := dict.fromkeys(name for index in indexes for name in index["names"] if name not in names):
+    if unused:
         contents.warnings.append(f"Leaving out the categories that nothing is labelled with: {few(unused)}.")
-    entries = [
-        _Entry(path, key, written, labels, tuple(tree.images_named(written, path)))
-        for path, index in zip(files, indexes, strict=True)
-        if index["used"] or tree.split_of(path) != "test"  # Else its labels are withheld.
-        for key, (written, labels) in index["images"].items()
-    ]
-    missing = [entry.written for entry in entries if not entry.found]
-    if 0 < len(missing) < len(entries):
+
+    entries = [entry for path, index in zip(files, indexes, strict=True) for entry in _entries(tree, path, index)]
+    missing = [entry.image_name for entry in entries if not entry.images]
+    if 0 < len(missing) < len(entries):  # If all are missing they stay, and decoding reports each.
         contents.warnings.append(f"Skipping {few(missing)}: they are listed, but the export has no such images.")
-        entries = [entry for entry in entries if entry.found]
+        entries = [entry for entry in entries if entry.images]
     if repeated := [name for index in indexes for name in index["repeated"]]:
         contents.warnings.append(f"{few(repeated)}: each is listed several times in one file, and gets all its shapes.")
-    for split, (path, key, written, _, found) in _once_each(tree, entries):
-        name = "/".join(tree.parts(found[0].with_suffix(""))) if found else written
-        image = functools.partial(only_image, found, written)
-        shapes = functools.partial(files[path].shapes, key, config.crowds)
-        contents.add(split, [Outlined(name, [path, *found], image, shapes, boxes, config.crowds)])
+
+    for split, entry in _without_duplicates(tree, entries):
+        sample = Outlined(
+            id=tree.id_of(entry.images[0]) if entry.images else entry.image_name,
+            files=[entry.file, *entry.images],
+            image=functools.partial(only_image, entry.images, entry.image_name),
+            shapes=functools.partial(files[entry.file].shapes, entry.image_id, config.crowds),
+            boxes=boxes,
+            context=config.crowds,
+        )
+        contents.add(split, [sample])
     return contents
 
 
+def _used_and_unused_categories(indexes: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
+    """Returns the names of the categories that some annotation has, and those of the others, in the files' order."""
+    names = dict.fromkeys(name for index in indexes for name in index["names"])
+    used = {name for index in indexes for name in index["used"]}
+    return [name for name in names if name in used], [name for name in names if name not in used]
+
+
 class _Entry(NamedTuple):
+    """One image as one COCO file lists it."""
+
     file: Path
-    key: str
-    written: str
-    labels: int
-    """A checksum of its classes and boxes, which is 0 if it has none."""
-    found: tuple[Path, ...]
+    image_id: str
+    image_name: str
+    """Its `file_name`."""
+    checksum: int
+    """A checksum of its annotations' classes and boxes, which is 0 if it has none."""
+    images: tuple[Path, ...]
+    """The files that `image_name` may mean."""
 
 
-def _once_each(tree: Tree, entries: list[_Entry]) -> list[tuple[str | None, _Entry]]:
-    """Keeps each image once. People leave the file that they split, or a sample of it, beside the parts."""
-    splits = {file: tree.split_of(file) for file in {entry.file for entry in entries}}
-    placed = {entry.found for entry in entries if splits[entry.file]}
-    kept: dict[object, tuple[str | None, _Entry]] = {}
-    for entry in sorted(entries, key=lambda entry: not entry.labels):
-        if splits[entry.file] or entry.found not in placed:
-            split = splits[entry.file] or (tree.split_of(entry.found[0].parent) if entry.found else None)
-            _, first = kept.setdefault((split, entry.found or entry.written), (split, entry))
-            if entry.labels not in (0, first.labels):
-                raise InputError(
-                    f"{first.file} and {entry.file} label {entry.written!r} differently. Keep one, or merge them."
-                )
-    return list(kept.values())
+def _entries(tree: Tree, file: Path, index: dict[str, Any]) -> list[_Entry]:
+    """Returns the images that a COCO file lists. A test file without annotations withholds them, and gives none."""
+    if not index["used"] and tree.split_of(file) == "test":
+        return []
+    return [
+        _Entry(file, image_id, image_name, checksum, tuple(tree.images_named(image_name, file)))
+        for image_id, (image_name, checksum) in index["images"].items()
+    ]
 
 
-class _File:
+def _without_duplicates(tree: Tree, entries: list[_Entry]) -> list[tuple[str | None, _Entry]]:
+    """Returns the split and the entry of each image, which comes at most once in a split.
+
+    People leave the file that they split, or a sample of it, beside the parts. So a file that is named for a split wins
+    over one that is not, and an entry with annotations over one without. Conflicting annotations raise InputError.
+    """
+    split_of_file = {file: tree.split_of(file) for file in {entry.file for entry in entries}}
+    images_with_split = {entry.images for entry in entries if split_of_file[entry.file]}
+    annotated = [entry for entry in entries if entry.checksum]
+    unannotated = [entry for entry in entries if not entry.checksum]
+    kept: dict[tuple[str | None, object], _Entry] = {}
+    for entry in annotated + unannotated:
+        split = split_of_file[entry.file]
+        if not split and entry.images in images_with_split:
+            continue
+        if not split and entry.images:
+            split = tree.split_of(entry.images[0].parent)
+        first = kept.setdefault((split, entry.images or entry.image_name), entry)
+        if entry.checksum and entry.checksum != first.checksum:
+            raise InputError(
+                f"{first.file} and {entry.file} label {entry.image_name!r} differently. Keep one, or merge them."
+            )
+    return [(split, entry) for (split, _), entry in kept.items()]
+
+
+class _AnnotatedImage(NamedTuple):
+    """An item of a COCO file's `images`, with the items of `annotations` that refer to it."""
+
+    record: dict[str, Any]
+    annotations: list[dict[str, Any]]
+
+
+class _CocoFile:
     """A COCO file, parsed on first need: a large one takes long, and a prepared cache does without it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._lock = threading.Lock()
-        self._names: dict[str, str] = {}
-        self._repeated: list[str] = []
-        self._by_supervision = False
-        self._single = set[str]()
-        self._images: dict[str, tuple[dict[str, Any], list[dict[str, Any]]]] = {}
+        self._category_names: dict[str, str] = {}
+        self._categories_with_non_crowds = set[str]()
+        self._written_by_supervision = False
+        self._repeated_names: list[str] = []
+        self._images: dict[str, _AnnotatedImage] = {}
+
+    def index(self) -> dict[str, Any]:
+        """Returns what `read` needs to list the samples, in a form that JSON can hold.
+
+        Its keys are:
+            images: The file name and the checksum of the annotations, by image id.
+            repeated: The file names that are listed more than once.
+            names: The names of all categories.
+            used: The names of those that some annotation has.
+            outlines: Whether any annotation has more than a box.
+        """
+        with expecting(TITLE, self._path):
+            self._parse()
+            annotations = [annotation for image in self._images.values() for annotation in image.annotations]
+            images = {
+                image_id: [tidy(image.record["file_name"]), self._checksum(image.annotations)]
+                for image_id, image in self._images.items()
+            }
+            return {
+                "images": images,
+                "repeated": self._repeated_names,
+                "names": list(self._category_names.values()),
+                "used": sorted({self._class_name(annotation) for annotation in annotations}),
+                "outlines": any(annotation.get("segmentation") for annotation in annotations),
+            }
+
+    def shapes(self, image_id: str, crowds: str, image_size: Size) -> tuple[Size, list[Shape]]:
+        """Returns the size that the file gives for an image, and its shapes. `crowds` is the value of `--crowds`."""
+        self._parse()
+        record, annotations = self._images[image_id]
+        size = declared_size(record.get("height"), record.get("width"), image_size)
+        if not same_sides(size, image_size):
+            return size, []
+        return size, [
+            _shape(self._class_name(annotation), annotation, size, self._kind(annotation, crowds))
+            for annotation in annotations
+        ]
 
     def _parse(self) -> None:
+        """Reads the file into the attributes, unless that is done. Several threads may call it at once."""
         with self._lock:
             if self._images:
                 return
             content = read_object(self._path)
-            self._names = {
-                str(item["id"]): text_of(item["name"], f"the name of category {item['id']}")
-                for item in content["categories"]
+            categories = content["categories"]
+            annotations = content.get("annotations") or ()
+            self._category_names = {
+                str(category["id"]): text_of(category["name"], f"the name of category {category['id']}")
+                for category in categories
             }
-            # The supervision library, which signs its categories so, marks any shape with a hole or parts as a crowd.
-            self._by_supervision = any(item.get("supercategory") == "common-objects" for item in content["categories"])
-            self._single = {str(i["category_id"]) for i in content.get("annotations") or () if not _is_crowd(i)}
-            images: dict[str, Any] = {str(image["id"]): (image, []) for image in content["images"]}
-            if len(images) < len(content["images"]) or len(self._names) < len(content["categories"]):
+            self._written_by_supervision = any(
+                category.get("supercategory") == _SUPERVISION_SUPERCATEGORY for category in categories
+            )
+            self._categories_with_non_crowds = {
+                str(annotation["category_id"]) for annotation in annotations if not _is_crowd(annotation)
+            }
+            images = {str(record["id"]): _AnnotatedImage(record, []) for record in content["images"]}
+            if len(images) < len(content["images"]) or len(self._category_names) < len(categories):
                 raise ValueError("two images, or two categories, share an id")
-            for item in content.get("annotations") or ():
-                for key, known in (("image_id", images), ("category_id", self._names)):
-                    if str(item[key]) not in known:
-                        raise ValueError(f"annotation {item.get('id')} has the unknown {key} {item[key]}")
-                images[str(item["image_id"])][1].append(item)
-            firsts: dict[str, str] = {}
-            for key, (image, _) in list(images.items()):
-                if (first := firsts.setdefault(image["file_name"], key)) != key:
-                    images[first][1].extend(images.pop(key)[1])
-                    self._repeated.append(image["file_name"])
+            for annotation in annotations:
+                for key, known_ids in (("image_id", images), ("category_id", self._category_names)):
+                    if str(annotation[key]) not in known_ids:
+                        raise ValueError(f"annotation {annotation.get('id')} has the unknown {key} {annotation[key]}")
+                images[str(annotation["image_id"])].annotations.append(annotation)
+            self._repeated_names = _merge_repeated(images)
             self._images = images
 
-    def _checksum(self, items: list[dict[str, Any]]) -> int:
-        labels = sorted(f"{self._names[str(item['category_id'])]}{item.get('bbox')}" for item in items)
+    def _class_name(self, annotation: dict[str, Any]) -> str:
+        return self._category_names[str(annotation["category_id"])]
+
+    def _checksum(self, annotations: list[dict[str, Any]]) -> int:
+        """Returns a checksum of the annotations' classes and boxes, whatever their order. It is 0 for none."""
+        labels = sorted(f"{self._class_name(annotation)}{annotation.get('bbox')}" for annotation in annotations)
         return zlib.crc32("".join(labels).encode(errors="replace"))
 
-    def index(self) -> dict[str, Any]:
-        with expecting(TITLE, self._path):
-            self._parse()
-            items = [item for _, found in self._images.values() for item in found]
-            images = {
-                key: [tidy(image["file_name"]), self._checksum(found)] for key, (image, found) in self._images.items()
-            }
-            return {
-                "images": images,
-                "repeated": self._repeated,
-                "names": list(self._names.values()),
-                "used": sorted({self._names[str(item["category_id"])] for item in items}),
-                "outlines": any(item.get("segmentation") for item in items),
-            }
-
-    def shapes(self, key: str, crowds: str, upright: Size) -> tuple[Size, list[Shape]]:
-        self._parse()
-        image, items = self._images[key]
-        size = int(image.get("height") or upright[0]), int(image.get("width") or upright[1])
-        fits_image = sorted(size) == sorted(upright)
-        return size, [
-            _shape(self._names[str(item["category_id"])], item, size, self._kind(item, crowds))
-            for item in items
-            if fits_image
-        ]
-
-    def _kind(self, item: dict[str, Any], crowds: str) -> str:
-        if not _is_crowd(item) or crowds != "auto":
-            return "crowd" if _is_crowd(item) and crowds == "void" else "outline"
-        # CVAT, whose annotations have `attributes`, sets iscrowd on every brush mask. And no class is only crowds.
-        misused = self._by_supervision or "attributes" in item or str(item["category_id"]) not in self._single
-        return "brush" if misused and isinstance(item.get("segmentation"), dict) else "crowd"
+    def _kind(self, annotation: dict[str, Any], crowds: str) -> str:
+        """Returns an annotation's `Shape.kind`: outline, crowd, or brush for an object that is marked as a crowd."""
+        if not _is_crowd(annotation):
+            return "outline"
+        if crowds != "auto":
+            return "crowd" if crowds == "void" else "outline"
+        # CVAT sets iscrowd on every brush mask, and the supervision library on any shape with a hole or several parts.
+        written_by_cvat = "attributes" in annotation
+        class_has_only_crowds = str(annotation["category_id"]) not in self._categories_with_non_crowds
+        mark_is_misused = written_by_cvat or self._written_by_supervision or class_has_only_crowds
+        is_run_length_code = isinstance(annotation.get("segmentation"), dict)
+        return "brush" if mark_is_misused and is_run_length_code else "crowd"
 
 
-def _is_crowd(item: dict[str, Any]) -> bool:
-    return item.get("iscrowd") in (1, "1")
+def _merge_repeated(images: dict[str, _AnnotatedImage]) -> list[str]:
+    """Moves the annotations of images with the same file name to the first, and removes the others from `images`.
+
+    Returns the file name of each image that was removed.
+    """
+    repeated = []
+    first_by_name: dict[str, _AnnotatedImage] = {}
+    for image_id, image in list(images.items()):
+        name = image.record["file_name"]
+        first = first_by_name.setdefault(name, image)
+        if first is not image:
+            first.annotations.extend(image.annotations)
+            del images[image_id]
+            repeated.append(name)
+    return repeated
 
 
-def _shape(name: str, item: dict[str, Any], size: Size, kind: str) -> Shape:
-    outline = item.get("segmentation")
-    if isinstance(outline, dict):
-        return coded_shape(name, checked_code(outline, size), kind)
-    if outline and not isinstance(outline[0], list):
-        outline = [outline]
-    if outline and any(outline):
-        return polygon_shape(name, [points_of(polygon, size) for polygon in outline], size, kind)
-    left, top, width, height = map(float, item["bbox"])
+def _is_crowd(annotation: dict[str, Any]) -> bool:
+    return annotation.get("iscrowd") in (1, "1")
+
+
+def _shape(name: str, annotation: dict[str, Any], size: Size, kind: str) -> Shape:
+    """Returns the shape of an annotation's run-length code, or else of its polygons, or else of its box."""
+    segmentation = annotation.get("segmentation")
+    if isinstance(segmentation, dict):
+        return rle_shape(name, checked_rle(segmentation, size), kind)
+    if segmentation and not isinstance(segmentation[0], list):  # One polygon, without the list around it.
+        segmentation = [segmentation]
+    if segmentation and any(segmentation):
+        return polygon_shape(name, [points_of(polygon, size) for polygon in segmentation], size, kind)
+    left, top, width, height = map(float, annotation["bbox"])
     return box_shape(name, left, top, width, height, size, "crowd" if kind == "crowd" else "box")
 
 
-_IMAGES = "images/default"
-
-
 class FormatWriter(Writer):
+    """Copies the photos into `images/default/`, and writes their polygons to `annotations/instances_default.json`."""
+
     def __init__(self, folder: Path, classes: Sequence[Class]) -> None:
         super().__init__(folder, classes)
         self._images: list[dict[str, Any]] = []
         self._annotations: list[dict[str, Any]] = []
 
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        name = self.copy_photo(photo, _IMAGES)
-        number = len(self._images) + 1
+        name = self.copy_photo(photo, _WRITTEN_IMAGES)
+        image_id = len(self._images) + 1
         height, width = channels.shape
-        self._images.append({"id": number, "file_name": str(name), "height": height, "width": width})
+        self._images.append({"id": image_id, "file_name": str(name), "height": height, "width": width})
         for channel, points in trace(channels, self.objects):
-            ids = {"id": len(self._annotations) + 1, "image_id": number, "category_id": self.objects.index(channel) + 1}
-            box = [*points.min(axis=0), *np.ptp(points, axis=0)]
-            area = shapely.Polygon(points).area
-            self._annotations.append(
-                {**ids, "segmentation": [points.ravel().tolist()], "bbox": box, "area": area, "iscrowd": 0}
-            )
-        return self.folder / _IMAGES / name
+            annotation = {
+                "id": len(self._annotations) + 1,
+                "image_id": image_id,
+                "category_id": self.objects.index(channel) + 1,
+                "segmentation": [points.ravel().tolist()],
+                "bbox": [*points.min(axis=0), *np.ptp(points, axis=0)],
+                "area": shapely.Polygon(points).area,
+                "iscrowd": 0,
+            }
+            self._annotations.append(annotation)
+        return self.folder / _WRITTEN_IMAGES / name
 
     def finish(self) -> None:
         names = [self.classes[channel].name for channel in self.objects]
         categories = [{"id": number, "name": name, "supercategory": ""} for number, name in enumerate(names, 1)]
-        content = {"info": {}, "licenses": [], "categories": categories, "images": self._images}
-        text = json.dumps(content | {"annotations": self._annotations})  # ASCII, which pycocotools reads anywhere.
+        content = {
+            "info": {},
+            "licenses": [],
+            "categories": categories,
+            "images": self._images,
+            "annotations": self._annotations,
+        }
+        text = json.dumps(content)  # ASCII, which pycocotools reads anywhere.
         write_text(self.folder / "annotations/instances_default.json", text)

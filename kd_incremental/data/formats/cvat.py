@@ -5,7 +5,6 @@ from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats import voc_tree
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.tree import Tree
-from kd_incremental.data.samples import Pair
 
 TITLE = "CVAT's segmentation masks"
 
@@ -15,17 +14,14 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
+    """Returns what `voc_tree` reads, without the frames that have no mask."""
     contents = voc_tree.read(tree, config)
     # CVAT lists every frame, and writes no mask for one with nothing drawn on it.
-    bare = [
-        s.id
-        for samples in contents.splits.values()
-        for s in samples
-        if isinstance(s, Pair) and s.images and not s.masks
-    ]
-    if bare:
-        contents.splits = {
-            split: [s for s in samples if s.id not in bare] for split, samples in contents.splits.items()
-        }
-        contents.warnings.append(f"Skipping {few(bare)}: nothing is drawn on them, so they may not be labelled yet.")
+    unlabelled = [pair.id for pair in contents.pairs() if pair.images and not pair.masks]
+    if unlabelled:
+        for split, samples in contents.splits.items():
+            contents.splits[split] = [sample for sample in samples if sample.id not in unlabelled]
+        contents.warnings.append(
+            f"Skipping {few(unlabelled)}: nothing is drawn on them, so they may not be labelled yet."
+        )
     return contents

@@ -1,4 +1,8 @@
-"""CVAT's own format, "CVAT for images 1.1": one XML file with polygons, brush masks, ellipses and boxes."""
+"""Reads and writes CVAT's own format, "CVAT for images 1.1": one XML file for all images.
+
+`fits` and `read` take polygons, brush masks, ellipses and boxes. `FormatWriter` writes polygons for
+`predict --format=cvat`.
+"""
 
 import functools
 import re
@@ -17,12 +21,14 @@ from kd_incremental.data.formats.shared.listed import Listed, contents_of, expec
 from kd_incremental.data.formats.shared.outlines import (
     Shape,
     Size,
-    oval_points,
+    declared_size,
+    ellipse_points,
     patch_shape,
     points_of,
     polygon_shape,
+    rotated_box,
+    same_sides,
     shape_without_area,
-    turned_box,
 )
 from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.tree import Tree, split_in
@@ -31,13 +37,18 @@ from kd_incremental.data.io.text import ends_of, read_xml
 
 TITLE = "CVAT's XML"
 _OUTLINES = ("polygon", "mask", "ellipse")
+# Control characters, and the surrogates that stand for the bytes of a file name that is not UTF-8.
+_NOT_IN_XML = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 
 
 def _files(tree: Tree) -> list[Path]:
-    files = tree.files(".xml")[:1000]
-    found = [file for file in files if re.search(rb"<annotations[\s>]", ends_of(file))]
-    # An empty one is a failed export, and would otherwise take its images away.
-    return found and found + [file for file in files if not file.stat().st_size]
+    """Returns the XML files with an `<annotations>` element."""
+    candidates = tree.files(".xml")[:1000]
+    files = [file for file in candidates if re.search(rb"<annotations[\s>]", ends_of(file))]
+    if not files:
+        return []
+    # An empty file is a failed export. Reading it reports that, where skipping it would silently lose its images.
+    return files + [file for file in candidates if not file.stat().st_size]
 
 
 def fits(tree: Tree) -> bool:
@@ -45,6 +56,7 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
+    """Returns a sample for each `<image>`, and the labels that are in use as classes."""
     names = []
     entries = []
     for file in _files(tree):
@@ -52,81 +64,114 @@ def read(tree: Tree, config: DataConfig) -> Contents:
         if root.find("track") is not None:
             raise InputError(f'{file} is "CVAT for video". Export the task as "CVAT for images 1.1".')
         with expecting(TITLE, file):
-            used = [
-                text_of(shape.get("label")) for image in root.iterfind("image") for shape in image if shape.tag != "tag"
-            ]
-            listed = [text_of(label.text) for label in root.iterfind("meta//labels/label/name")]
-            names += [*filter({*used}.__contains__, listed), *dict.fromkeys(used)]
-            for image in root.iterfind("image"):
-                name = text_of(image.get("name"), "an image's name")
-                subset = image.get("subset", "")
-                outlined = any(shape.tag in _OUTLINES for shape in image)
-                shapes = functools.partial(_shapes, image)
-                entries.append(Listed(file, [f"{subset}/{name}".lstrip("/")], shapes, outlined, split_in(subset)))
+            names += _used_labels(root)
+            entries += [_entry(file, image) for image in root.iterfind("image")]
     return contents_of(tree, config, names, entries)
 
 
-def _shapes(image: Element, upright: Size) -> tuple[Size, list[Shape]]:
-    size = int(image.get("height") or upright[0]), int(image.get("width") or upright[1])
-    drawn = sorted((shape for shape in image if shape.tag != "tag"), key=lambda shape: int(shape.get("z_order", 0)))
-    layered = len({shape.get("z_order") for shape in drawn}) > 1  # Otherwise the smaller shape wins.
-    shapes = [_shape(shape, size) for shape in drawn if sorted(size) == sorted(upright)]
-    return size, [shape._replace(area=0) for shape in shapes] if layered else shapes
+def _used_labels(root: Element) -> list[str]:
+    """Returns the labels that some shape has: in the order in which the task declares them, and then any others."""
+    elements = [element for image in root.iterfind("image") for element in _shape_elements(image)]
+    used = dict.fromkeys(text_of(element.get("label")) for element in elements)
+    declared = [text_of(label.text) for label in root.iterfind("meta//labels/label/name")]
+    return [name for name in declared if name in used] + [name for name in used if name not in declared]
 
 
-def _shape(shape: Element, size: Size) -> Shape:
-    name = text_of(shape.get("label"))
-    turn = float(shape.get("rotation", 0))
-
-    def numbers(*keys: str) -> list[float]:
-        return [float(shape.attrib[key]) for key in keys]
-
-    if shape.tag == "polygon":
-        return polygon_shape(name, [points_of(re.split(r"[;,]", shape.attrib["points"]), size)], size)
-    if shape.tag == "ellipse":
-        return polygon_shape(name, [points_of(oval_points(*numbers("cx", "cy", "rx", "ry"), degrees=turn), size)], size)
-    if shape.tag == "box":
-        left, top, right, bottom = numbers("xtl", "ytl", "xbr", "ybr")
-        corners = turned_box(left, top, right - left, bottom - top, turn, about=(0.5, 0.5))
-        return polygon_shape(name, [points_of(corners, size)], size, "box")
-    if shape.tag != "mask":
-        return shape_without_area(name, shape.tag, size)
-    left, top, width, height = map(int, numbers("left", "top", "width", "height"))
-    runs = np.array(shape.attrib["rle"].split(","), np.int64)  # Row by row within its box, background first.
-    if (
-        not (0 < width <= size[1] + 1 and 0 < height <= size[0] + 1)
-        or not 0 <= runs.min() <= runs.max() <= width * height == runs.sum()
-    ):
-        raise ValueError(f"a brush mask does not fill its box of {width}x{height} pixels")
-    return patch_shape(
-        name,
-        lambda: np.repeat(np.arange(len(runs)) % 2 > 0, runs).reshape(height, width),
-        left,
-        top,
-        size,
-        runs[1::2].sum(),
+def _entry(file: Path, image: Element) -> Listed:
+    name = text_of(image.get("name"), "an image's name")
+    subset = image.get("subset", "")
+    return Listed(
+        file,
+        image_names=[f"{subset}/{name}".lstrip("/")],
+        shapes=functools.partial(_shapes, image),
+        has_outlines=any(element.tag in _OUTLINES for element in image),
+        split=split_in(subset),
     )
 
 
+def _shape_elements(image: Element) -> list[Element]:
+    """Returns the children of an `<image>` except each `<tag>`, which labels the image as a whole."""
+    return [element for element in image if element.tag != "tag"]
+
+
+def _shapes(image: Element, image_size: Size) -> tuple[Size, list[Shape]]:
+    """Returns the size that an `<image>` gives, and its shapes from the lowest layer to the highest."""
+    size = declared_size(image.get("height"), image.get("width"), image_size)
+    elements = sorted(_shape_elements(image), key=lambda element: int(element.get("z_order", 0)))
+    if not same_sides(size, image_size):
+        return size, []
+    shapes = [_shape(element, size) for element in elements]
+    has_layers = len({element.get("z_order") for element in elements}) > 1
+    if has_layers:  # Without areas the shapes keep their order, and the smaller one does not win.
+        shapes = [shape._replace(area=0) for shape in shapes]
+    return size, shapes
+
+
+def _shape(element: Element, size: Size) -> Shape:
+    name = text_of(element.get("label"))
+    degrees = float(element.get("rotation", 0))
+    if element.tag == "polygon":
+        coordinates = re.split(r"[;,]", element.attrib["points"])
+        return polygon_shape(name, [points_of(coordinates, size)], size)
+    if element.tag == "ellipse":
+        x, y, radius_x, radius_y = _numbers(element, "cx", "cy", "rx", "ry")
+        outline = ellipse_points(x, y, radius_x, radius_y, degrees)
+        return polygon_shape(name, [points_of(outline, size)], size)
+    if element.tag == "box":
+        left, top, right, bottom = _numbers(element, "xtl", "ytl", "xbr", "ybr")
+        corners = rotated_box(left, top, right - left, bottom - top, degrees, about=(0.5, 0.5))
+        return polygon_shape(name, [points_of(corners, size)], size, "box")
+    if element.tag == "mask":
+        return _brush_shape(name, element, size)
+    return shape_without_area(name, element.tag, size)
+
+
+def _brush_shape(name: str, element: Element, size: Size) -> Shape:
+    """Returns the shape of a `<mask>`, whose runs go row by row through its box and begin with the background."""
+    left, top, width, height = map(int, _numbers(element, "left", "top", "width", "height"))
+    runs = np.array(element.attrib["rle"].split(","), np.int64)
+    image_height, image_width = size
+    box_fits_image = 0 < width <= image_width + 1 and 0 < height <= image_height + 1
+    runs_fill_box = runs.min() >= 0 and runs.max() <= width * height and runs.sum() == width * height
+    if not box_fits_image or not runs_fill_box:
+        raise ValueError(f"a brush mask does not fill its box of {width}x{height} pixels")
+    is_object = np.arange(len(runs)) % 2 == 1
+
+    def patch() -> np.ndarray:
+        return np.repeat(is_object, runs).reshape(height, width)
+
+    return patch_shape(name, patch, left, top, size, area=runs[is_object].sum())
+
+
+def _numbers(element: Element, *attributes: str) -> list[float]:
+    return [float(element.attrib[attribute]) for attribute in attributes]
+
+
 class FormatWriter(Writer):
+    """Copies the photos into `images/`, and writes their polygons to `annotations.xml`."""
+
     def __init__(self, folder: Path, classes: Sequence[Class]) -> None:
         super().__init__(folder, classes)
         self._root = Element("annotations")
-        self._count = 0
+        self._image_count = 0
         SubElement(self._root, "version").text = "1.1"
-        labels = SubElement(SubElement(SubElement(self._root, "meta"), "task"), "labels")
-        for name, _, color in (classes[channel] for channel in self.objects):
+        meta = SubElement(self._root, "meta")
+        task = SubElement(meta, "task")
+        labels = SubElement(task, "labels")
+        for channel in self.objects:
             label = SubElement(labels, "label")
-            for tag, text in (("name", name), ("color", f"#{bytes(color).hex()}"), ("type", "any"), ("attributes", "")):
-                SubElement(label, tag).text = text
+            SubElement(label, "name").text = classes[channel].name
+            SubElement(label, "color").text = f"#{bytes(classes[channel].color).hex()}"
+            SubElement(label, "type").text = "any"
+            SubElement(label, "attributes").text = ""
 
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        if any(character < " " or "\ud800" <= character <= "\udfff" for character in str(photo.name)):
+        if _NOT_IN_XML.search(str(photo.name)):
             raise InputError(f"{str(photo.name)!r}: XML cannot hold a character of this name; rename the file")
         name = self.copy_photo(photo, "images")
         height, width = map(str, channels.shape)
-        image = SubElement(self._root, "image", id=str(self._count), name=str(name), width=width, height=height)
-        self._count += 1
+        image = SubElement(self._root, "image", id=str(self._image_count), name=str(name), width=width, height=height)
+        self._image_count += 1
         for order, (channel, points) in enumerate(trace(channels, self.objects)):
             text = ";".join(f"{x:.2f},{y:.2f}" for x, y in points)
             label = self.classes[channel].name

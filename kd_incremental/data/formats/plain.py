@@ -12,38 +12,60 @@ from kd_incremental.data.io.lists import read_classes
 from kd_incremental.data.io.stored_pixels import MASK_SUFFIXES
 
 TITLE = "folders of images and masks"
-_KINDS = {"images": IMAGE_SUFFIXES, "masks": MASK_SUFFIXES}
+_SUFFIXES_BY_FOLDER = {"images": IMAGE_SUFFIXES, "masks": MASK_SUFFIXES}
 
 
 def fits(tree: Tree) -> bool:
-    """Whether the data has this layout. If the images are in a folder of another name, `two_folders` reads it."""
-    splits = [tree.root / split for split in ("train", "val") if (tree.root / split / "masks").is_dir()]
-    return (tree.root / "classes.txt").exists() and any(
-        (split / "images").is_dir() or sum(path.is_dir() for path in entries(split)) == 1 for split in splits
-    )
+    """Returns whether there is a `classes.txt`, and `train/` or `val/` has `masks/` beside `images/` or alone.
+
+    If the images are in a folder of another name, `two_folders` reads the data.
+    """
+    if not (tree.root / "classes.txt").exists():
+        return False
+    for split in (tree.root / "train", tree.root / "val"):
+        if (split / "masks").is_dir():
+            has_only_masks = sum(path.is_dir() for path in entries(split)) == 1
+            if (split / "images").is_dir() or has_only_masks:
+                return True
+    return False
 
 
 def _suffixes(folder: Path) -> tuple[str, ...]:
-    """A GIF or PPM among files of other kinds is a stray."""
-    others = tuple(suffix for suffix in _KINDS[folder.name] if suffix not in (".gif", ".ppm", ".pgm"))
-    return others if any(path.suffix.lower() in others for path in entries(folder)) else _KINDS[folder.name]
+    """Returns the extensions to read in `images/` or `masks/`. A GIF, PPM or PGM among other kinds is a stray."""
+    allowed = _SUFFIXES_BY_FOLDER[folder.name]
+    usual = tuple(suffix for suffix in allowed if suffix not in (".gif", ".ppm", ".pgm"))
+    return usual if any(path.suffix.lower() in usual for path in entries(folder)) else allowed
 
 
-def _splits(tree: Tree) -> dict[str, Path]:
-    """The folder of each split. Other names for validation count only where there is no `val/`."""
-    own = {split: tree.root / split for split in ("train", "val")}
-    if (own["val"] / "masks").is_dir():
-        return own
-    others = [path for path in reversed(entries(tree.root)) if (path / "masks").is_dir()]
-    return own | {split: path for path in others if (split := tree.split_of(path)) and split != "train"}
+def _files_in(folder: Path) -> list[Path]:
+    suffixes = _suffixes(folder)
+    return [path for path in entries(folder) if path.suffix.lower() in suffixes]
+
+
+def _split_folders(tree: Tree) -> dict[str, Path]:
+    """Returns the folder of each split. Others, such as `valid/` or `test/`, count only without a `val/masks/`."""
+    folders = {"train": tree.root / "train", "val": tree.root / "val"}
+    if (folders["val"] / "masks").is_dir():
+        return folders
+    for path in reversed(entries(tree.root)):  # Of two for one split, the first by name wins.
+        split = tree.split_of(path)
+        if split and split != "train" and (path / "masks").is_dir():
+            folders[split] = path
+    return folders
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    own = tree.root / "classes.txt"
-    contents = Contents(class_table(tree, config) if config.class_list else ClassTable(*read_classes(own), own))
-    for split, path in _splits(tree).items():
-        folders = path / "images", path / "masks"
-        images, masks = ([p for p in entries(folder) if p.suffix.lower() in _suffixes(folder)] for folder in folders)
-        contents.add(split, pair_files(images, masks, folders))
-        contents.warnings += [warning for folder in folders for warning in skipped_in(folder, _suffixes(folder))]
+    """Returns the pairs of each split. An image without a mask stays, so that decoding reports it."""
+    if config.class_list:
+        contents = Contents(class_table(tree, config))
+    else:
+        class_list = tree.root / "classes.txt"
+        classes, colored = read_classes(class_list)
+        contents = Contents(ClassTable(classes, colored, class_list))
+    for split, path in _split_folders(tree).items():
+        image_folder = path / "images"
+        mask_folder = path / "masks"
+        contents.add(split, pair_files(_files_in(image_folder), _files_in(mask_folder), (image_folder, mask_folder)))
+        for folder in (image_folder, mask_folder):
+            contents.warnings += skipped_in(folder, _suffixes(folder))
     return contents

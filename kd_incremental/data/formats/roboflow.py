@@ -8,7 +8,7 @@ from kd_incremental.core.classes import extend, name_key
 from kd_incremental.core.errors import few
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table
-from kd_incremental.data.formats.shared.pairing import count_whole, labelled, pair_files
+from kd_incremental.data.formats.shared.pairing import count_complete, drop_unlabelled, pair_files
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.formats.two_folders import mask_folders
 from kd_incremental.data.io.class_tables import ClassTable, read_table
@@ -16,37 +16,54 @@ from kd_incremental.data.samples import Pair
 
 TITLE = "masks beside their images, as Roboflow writes them"
 _MASK_NAME = re.compile(
-    r"[_.-](masks?|labels?|gt|seg|segmentation|anno(?:tation)?s?)([ _-]?\(?\d{1,2}\)?)?$|^(mask|label|gt|seg)[_.-]",
+    r"[_.-](masks?|labels?|gt|seg|segmentation|anno(?:tation)?s?)(?P<number>[ _-]?\(?\d{1,2}\)?)?$"
+    r"|^(mask|label|gt|seg)[_.-]",
     re.IGNORECASE,
 )
 
 
 def _is_mask(path: Path) -> bool:
-    """Whether a file is named as a mask. The name of a photo that Roboflow exported may itself begin with `mask_`."""
-    found = _MASK_NAME.search(path.stem.rpartition(".rf.")[2])
-    if found and found[2]:  # `face_mask_1.jpg` is a photo, unless it follows a `face_mask` or a `face`.
-        firsts = path.stem.removesuffix(found[2]), path.stem.removesuffix(found[0])
-        return any(path.with_name(stem + suffix).exists() for stem in firsts for suffix in (path.suffix, ".jpg"))
-    return bool(found)
+    """Returns whether a file is named as a mask, like `X_mask`, `X_mask_1` or `mask_X`."""
+    # Before `.rf.` stands the photo's original name, which may itself begin with `mask_`.
+    _, _, name = path.stem.rpartition(".rf.")
+    match = _MASK_NAME.search(name)
+    if not match:
+        return False
+    if not match["number"]:
+        return True
+    # `face_mask_1.jpg` is a photo, unless there is also a `face_mask` or a `face`.
+    first_mask_stem = path.stem.removesuffix(match["number"])
+    photo_stem = path.stem.removesuffix(match[0])
+    names = [stem + suffix for stem in (first_mask_stem, photo_stem) for suffix in (path.suffix, ".jpg")]
+    return any(path.with_name(name).exists() for name in names)
 
 
 def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:
-    images, masks = ([p for p in tree.images_in(folder) if _is_mask(p) == wanted] for wanted in (False, True))
+    """Returns a folder's files that are named as masks, paired with its other images. Each id begins with `prefix`."""
+    images = [path for path in tree.images_in(folder) if not _is_mask(path)]
+    masks = [path for path in tree.images_in(folder) if _is_mask(path)]
     return pair_files(images, masks, (folder, folder), prefix)
 
 
 def _folders(tree: Tree) -> list[Path]:
-    """The folders with masks beside their images. If masks have their own folders, a few such names do not count."""
-    apart = mask_folders(tree)
-    listed = {file.parent for file in tree.named("_classes.csv")}
+    """Returns the folders with masks beside their images.
+
+    Where the data also has folders that are named for masks, a few files that are named like masks do not count.
+    """
+    named_for_masks = mask_folders(tree)
+    with_class_list = {file.parent for file in tree.named("_classes.csv")}
 
     def holds_both(folder: Path) -> bool:
-        if len({*map(_is_mask, tree.images_in(folder))}) < 2:
+        is_mask = [_is_mask(path) for path in tree.images_in(folder)]
+        if all(is_mask) or not any(is_mask):
             return False
+        if folder in with_class_list or not named_for_masks:
+            return True
         pairs = _pairs(tree, folder)
-        return folder in listed or not apart or (folder not in apart and 2 * count_whole(pairs) > len(pairs))
+        mostly_paired = 2 * count_complete(pairs) > len(pairs)
+        return folder not in named_for_masks and mostly_paired
 
-    return [*filter(holds_both, tree.image_folders)]
+    return [folder for folder in tree.image_folders if holds_both(folder)]
 
 
 def fits(tree: Tree) -> bool:
@@ -54,25 +71,27 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    own = {file.parent: read_table(file) for file in tree.named("_classes.csv") if not config.class_list}
-    contents = Contents(_merged(list(own.values())) if own else class_table(tree, config))
+    """Returns the pairs of each folder, whose masks are read by that folder's own `_classes.csv` if it has one."""
+    tables = {} if config.class_list else {file.parent: read_table(file) for file in tree.named("_classes.csv")}
+    contents = Contents(_merged(list(tables.values())) if tables else class_table(tree, config))
     folders = _folders(tree)
-    splits = [*map(tree.split_of, folders)]
+    splits = [tree.split_of(folder) for folder in folders]
     for folder, split in zip(folders, splits, strict=True):
-        table = own.get(folder, ClassTable(()))
-        names = (*((item.id, item.name) for item in table.classes), *table.repeats)
-        pairs = _pairs(tree, folder, tree.id_prefix(folder) if splits.count(split) > 1 else "")
-        contents.add(split, (dataclasses.replace(pair, names=names) for pair in labelled(pairs, contents.warnings)))
+        table = tables.get(folder, ClassTable(()))
+        value_names = tuple((item.id, item.name) for item in table.classes) + table.repeats
+        prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
+        pairs = drop_unlabelled(_pairs(tree, folder, prefix), contents.warnings)
+        contents.add(split, [dataclasses.replace(pair, names=value_names) for pair in pairs])
     if unused := [folder for folder in tree.image_folders if folder not in folders]:
         contents.warnings.append(f"Skipping {few(unused)}: there are no masks beside those images.")
     return contents
 
 
 def _merged(tables: list[ClassTable]) -> ClassTable:
-    """One class list from those of the splits. They may differ, so classes are matched by name."""
-    first = max(tables, key=lambda table: len(table.classes))
-    classes = first.classes
+    """Returns the longest of the splits' class lists, extended by the names that only the others have."""
+    longest = max(tables, key=lambda table: len(table.classes))
+    classes = longest.classes
     for table in tables:
         known = {name_key(item.name) for item in classes}
         classes = extend(classes, [item for item in table.classes if name_key(item.name) not in known])
-    return first._replace(classes=classes)
+    return longest._replace(classes=classes)

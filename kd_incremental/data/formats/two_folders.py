@@ -1,6 +1,7 @@
 """Folders of images beside folders of masks, under any of the usual names, as on Kaggle and in CamVid."""
 
 import dataclasses
+import enum
 import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
@@ -11,179 +12,261 @@ from kd_incremental.data.formats.shared.class_folders import classes_named_by
 from kd_incremental.data.formats.shared.contents import Contents, class_table
 from kd_incremental.data.formats.shared.leftovers import NOT_CLASSES
 from kd_incremental.data.formats.shared.looks import look_like_depth, look_like_masks, show_field_of_view
-from kd_incremental.data.formats.shared.pairing import count_whole, labelled, pair_files
-from kd_incremental.data.formats.shared.tree import Tree, shared_start, stem_of, without_split, words_of
+from kd_incremental.data.formats.shared.pairing import count_complete, drop_unlabelled, pair_files
+from kd_incremental.data.formats.shared.tree import Tree, common_prefix_length, stem_of, without_split, words_of
 from kd_incremental.data.samples import Pair
 
 TITLE = "folders of images and masks"
-_MASKS = re.compile(
+_MASK_WORDS = re.compile(
     r"mask|label|annot|ground.?truth|trimap|manual|segmentation|segmap|(?<![a-z])(anns?|gts?|segs?)(?![a-z])"
 )
-_IMAGES = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])")
-_FORMATS = re.compile(r"(?i)(?<![a-z])(png|tiff?|jpe?g|bmp)(?![a-z])")
-_NOT_PHOTOS = re.compile(r"depth|dispar|normals|(?<![a-z])(dsm|disp|flow)(?![a-z])")
+_IMAGE_WORDS = re.compile(r"image|photo|frame|picture|(?<![a-z])(imgs?|rgb)(?![a-z])")
+_FILE_FORMAT_WORDS = re.compile(r"(?i)(?<![a-z])(png|tiff?|jpe?g|bmp)(?![a-z])")
+_DEPTH_WORDS = re.compile(r"depth|dispar|normals|(?<![a-z])(dsm|disp|flow)(?![a-z])")
+
+
+class _Look(enum.IntEnum):
+    """What the pictures in a folder seem to be. The higher, the likelier that they are the photos."""
+
+    MASKS = 0
+    DEPTH_MAPS = 1
+    PHOTOS = 2
+    PHOTOS_BY_NAME_TOO = 3
 
 
 def mask_folders(tree: Tree) -> list[Path]:
-    """The folders that are named as masks; or none, if no folder would be left for the images."""
-    places = [tree.parts(folder) for folder in tree.image_folders]
+    """Returns the folders that are named as masks; or none, if no folder would be left for the images."""
+    paths = {folder: tree.parts(folder) for folder in tree.image_folders}
+    if not paths:
+        return []
     # A name that is above every picture, such as `road_segmentation`, tells none apart.
-    common = min((shared_start(places[0], place) for place in places), default=0)
-    # The nearest name that says anything decides.
-    names = {
-        folder: next(
-            (name for name in map(words_of, place[common:][::-1]) if _MASKS.search(name) or _IMAGES.search(name)), ""
-        )
-        for folder, place in zip(tree.image_folders, places, strict=True)
-    }
-    masks = [folder for folder, name in names.items() if _MASKS.search(name)]
+    first_path = paths[tree.image_folders[0]]
+    shared_levels = min(common_prefix_length(first_path, path) for path in paths.values())
+    names = {folder: _deciding_name(path[shared_levels:]) for folder, path in paths.items()}
+    masks = [folder for folder, name in names.items() if _MASK_WORDS.search(name)]
     if len(masks) == len(names):  # As `labeled_images` beside `masks`.
-        masks = [folder for folder in masks if not _IMAGES.search(names[folder])]
+        masks = [folder for folder in masks if not _IMAGE_WORDS.search(names[folder])]
     return masks if len(masks) < len(names) else []
 
 
-def _named_folders(tree: Tree, given: str) -> list[Path]:
-    """The folders that `--mask_folder` names, and their counterparts in the other splits."""
-    paths = Path(given).absolute(), tree.root.absolute()
-    inside = paths[0].relative_to(paths[1]) if paths[0].is_relative_to(paths[1]) and paths[0].is_dir() else given
+def _deciding_name(path: Sequence[str]) -> str:
+    """Returns the words of the deepest name in a path that speaks of masks or of images, or an empty string."""
+    for name in map(words_of, reversed(path)):
+        if _MASK_WORDS.search(name) or _IMAGE_WORDS.search(name):
+            return name
+    return ""
 
-    def key(parts: Sequence[str]) -> str:
-        return "/".join(["", *(without_split(part.casefold()) or "*" for part in parts), ""])
 
-    wanted = key(PureWindowsPath(inside).parts)
-    found = [folder for folder in tree.image_folders if wanted in key(tree.parts(folder))]
-    exact = [folder for folder in tree.image_folders if given.casefold() in map(str.casefold, tree.parts(folder))]
-    exact = [folder for folder in exact if folder.name.casefold() == given.casefold()] or exact
-    found = [folder for folder in found if folder.parent not in found]
-    found = found or [folder for folder in tree.image_folders if folder.name.casefold().endswith(given.casefold())]
+def _folders_named_by_flag(tree: Tree, given: str) -> list[Path]:
+    """Returns the folders that `--mask_folder` names, and their counterparts in the other splits."""
+    name = given.casefold()
+    exact = [folder for folder in tree.image_folders if name in map(str.casefold, tree.parts(folder))]
+    exact = [folder for folder in exact if folder.name.casefold() == name] or exact  # Subfolders come second.
+    similar = _counterparts(tree, given)
+    similar = similar or [folder for folder in tree.image_folders if folder.name.casefold().endswith(name)]
     # A name that is given in full settles the splits that have it.
-    settled = {*map(tree.split_of, exact)}
-    return exact + [folder for folder in found if tree.split_of(folder) not in settled]
+    settled_splits = {tree.split_of(folder) for folder in exact}
+    return exact + [folder for folder in similar if tree.split_of(folder) not in settled_splits]
 
 
-def _unnamed_mask_folders(tree: Tree) -> list[Path]:
-    """Where no name tells: the folders that look like masks, if they pair with folders that do not."""
+def _counterparts(tree: Tree, given: str) -> list[Path]:
+    """Returns the folders whose paths hold the name or path `given`, split words aside: `train_y` finds `val_y`."""
+    path = Path(given).absolute()
+    root = tree.root.absolute()
+    below_root = path.relative_to(root) if path.is_relative_to(root) and path.is_dir() else given
+
+    def without_splits(parts: Sequence[str]) -> str:
+        names = [without_split(part.casefold()) or "*" for part in parts]
+        return "/".join(["", *names, ""])  # The outer slashes let only whole names match.
+
+    wanted = without_splits(PureWindowsPath(below_root).parts)
+    matches = [folder for folder in tree.image_folders if wanted in without_splits(tree.parts(folder))]
+    return [folder for folder in matches if folder.parent not in matches]
+
+
+def _mask_folders_by_look(tree: Tree) -> list[Path]:
+    """Returns the folders whose files look like masks, and mostly pair with those of a folder that does not."""
     if not 1 < len(tree.image_folders) <= 50:
         return []
-    flat = [folder for folder in tree.image_folders if look_like_masks(tree.images_in(folder))]
-    others = [folder for folder in tree.image_folders if folder not in flat]
-    return [
-        f
-        for f in flat
-        if others and 2 * count_whole(_pairs(tree, _partner(tree, f, others), f)) > len(tree.images_in(f))
-    ]
+    like_masks = [folder for folder in tree.image_folders if look_like_masks(tree.images_in(folder))]
+    like_photos = [folder for folder in tree.image_folders if folder not in like_masks]
+    if not like_photos:
+        return []
+
+    def mostly_pairs(masks: Path) -> bool:
+        images = _image_folder_for(tree, masks, like_photos)
+        return 2 * count_complete(_pairs(tree, images, masks)) > len(tree.images_in(masks))
+
+    return [folder for folder in like_masks if mostly_pairs(folder)]
 
 
 def fits(tree: Tree) -> bool:
-    return bool(mask_folders(tree) or _unnamed_mask_folders(tree))
+    """Returns whether some folders hold the masks of others, going by their names or else by their files."""
+    return bool(mask_folders(tree) or _mask_folders_by_look(tree))
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    usual = mask_folders(tree)
-    masks = _named_folders(tree, config.mask_folder) if config.mask_folder else usual or _unnamed_mask_folders(tree)
-    others = [folder for folder in tree.image_folders if folder not in masks]
-    images = [folder for folder in others if folder not in usual] or others
-    views = []
-    if not config.mask_folder:
-        masks = [folder for folder in masks if not NOT_CLASSES.search(words_of(folder.name))] or masks
-        views = _fields_of_view(tree, masks)
+    """Returns the pairs, with the masks that `--mask_folder` names, or else those found by name or by look."""
+    by_name = mask_folders(tree)
+    if config.mask_folder:
+        masks = _folders_named_by_flag(tree, config.mask_folder)
+        contents = read_folders(tree, config, _photo_folders(tree, masks, by_name), masks)
+        contents.expected.update(path for folder in by_name for path in tree.images_in(folder))
+        return contents
+
+    candidates = by_name or _mask_folders_by_look(tree)
+    images = _photo_folders(tree, candidates, by_name)
+    masks = [folder for folder in candidates if not NOT_CLASSES.search(words_of(folder.name))] or candidates
+    views = _fields_of_view(tree, masks)
     contents = read_folders(tree, config, images, [folder for folder in masks if folder not in views])
     if views:
         contents.warnings.append(f"Skipping {few(views)}: each marks the same area, like a camera's field of view.")
-    if not config.mask_folder and (dropped := [folder for folder in usual if folder not in masks]):
+    if dropped := [folder for folder in by_name if folder not in masks]:
         contents.notes.append(f"Not using {few(dropped)}: by their names they hold instances, edges or previews.")
-    if not usual and not config.mask_folder:
+    if not by_name:
         contents.notes.append(f"No folder is named like masks, but {few(masks)} look like them.")
-    if config.mask_folder:
-        contents.expected |= {path for folder in usual for path in tree.images_in(folder)}
     return contents
+
+
+def _photo_folders(tree: Tree, masks: Sequence[Path], named_as_masks: Sequence[Path]) -> list[Path]:
+    """Returns the image folders other than `masks`. Those that are named as masks count only if there is no other."""
+    others = [folder for folder in tree.image_folders if folder not in masks]
+    return [folder for folder in others if folder not in named_as_masks] or others
 
 
 def _fields_of_view(tree: Tree, masks: Sequence[Path]) -> list[Path]:
-    """Folders such as DRIVE's `mask/`, which lie beside the true labels under another name."""
-    names = {without_split(folder.name) for folder in masks}
-    if not 1 < len(names) <= 5:
+    """Returns the folders that only mark the camera's field of view, as DRIVE's `mask/` does beside the true labels."""
+    folders_by_name: dict[str, list[Path]] = {}
+    for folder in masks:
+        folders_by_name.setdefault(without_split(folder.name), []).append(folder)
+    if not 1 < len(folders_by_name) <= 5:
         return []
-    views = {
-        n for n in names if all(show_field_of_view(tree.images_in(f)) for f in masks if without_split(f.name) == n)
+    view_names = {
+        name
+        for name, folders in folders_by_name.items()
+        if all(show_field_of_view(tree.images_in(folder)) for folder in folders)
     }
-    return [folder for folder in masks if without_split(folder.name) in views] if views != names else []
+    if len(view_names) == len(folders_by_name):  # No labels would be left.
+        return []
+    return [folder for folder in masks if without_split(folder.name) in view_names]
 
 
 def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: Sequence[Path]) -> Contents:
-    """Gives each folder of masks the folder of images that its files, its split and its place match best."""
+    """Returns the pairs of each folder in `masks` with the folder in `images` that matches it best.
+
+    Raises InputError if either list is empty, or if one folder of images gets several of masks that cannot be classes.
+    """
     if not images or not masks:
-        found = few("/".join(tree.parts(folder)) or "." for folder in tree.image_folders)
+        present = few("/".join(tree.parts(folder)) or "." for folder in tree.image_folders)
         raise InputError(
-            f"{tree.root} needs images and masks, and has pictures in: {found}. --mask_folder names the masks'."
+            f"{tree.root} needs images and masks, and has pictures in: {present}. --mask_folder names the masks'."
         )
-    partners: dict[Path, list[Path]] = {}
+    masks_of: dict[Path, list[Path]] = {}
     for folder in masks:
-        partners.setdefault(_partner(tree, folder, images), []).append(folder)
+        masks_of.setdefault(_image_folder_for(tree, folder, images), []).append(folder)
+    without_masks = [folder for folder in images if folder not in masks_of]
     contents = Contents(class_table(tree, config))
-    kept = dict[object, Path]()
-    repeats = []
-    for folder in list(partners):  # Some data sets come in two file formats.
-        key = _FORMATS.sub("", "/".join(tree.parts(folder))), *sorted(map(stem_of, tree.images_in(folder)))
-        if kept.setdefault(key, folder) != folder:
-            contents.warnings.append(f"Skipping {folder}: it repeats {kept[key]} in another format.")
-            repeats.append(folder)
-            contents.expected |= {path for each in partners.pop(folder) for path in tree.images_in(each)}
-    splits = [tree.split_of(folder) or tree.split_of(partners[folder][0]) for folder in partners]
-    for (folder, own), split in zip(partners.items(), splits, strict=True):
-        if len(own) > 1:
-            contents.rivals = (
-                f"Both {own[0]} and {own[1]} look like the masks of {folder}. Name one with --mask_folder."
+    for copy, original in _copies_in_other_formats(tree, list(masks_of)).items():
+        contents.warnings.append(f"Skipping {copy}: it repeats {original} in another format.")
+        for folder in masks_of.pop(copy):
+            contents.expected.update(tree.images_in(folder))
+
+    splits = [tree.split_of(folder) or tree.split_of(masks_of[folder][0]) for folder in masks_of]
+    for (folder, its_masks), split in zip(masks_of.items(), splits, strict=True):
+        if len(its_masks) > 1:
+            contents.ambiguity = (
+                f"Both {its_masks[0]} and {its_masks[1]} look like the masks of {folder}. Name one with --mask_folder."
             )
-            if not classes_named_by(tree, own):
-                raise InputError(contents.rivals)
-        if _photo_rank(tree, folder) < 2 and len(images) > len(partners):
+            if not classes_named_by(tree, its_masks):
+                raise InputError(contents.ambiguity)
+        if _look_of(tree, folder) < _Look.PHOTOS and len(images) > len(masks_of):
             contents.warnings.append(f"The images in {folder} look like masks or depth maps, and are taken as photos.")
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
-        contents.add(split, labelled(_layered([_pairs(tree, folder, each, prefix) for each in own]), contents.warnings))
-    if unused := [folder for folder in images if folder not in partners and folder not in repeats]:
-        contents.warnings.append(f"Skipping {few(unused)}: there are no masks for those images.")
+        pairs = [pair for mask_folder in its_masks for pair in _pairs(tree, folder, mask_folder, prefix)]
+        contents.add(split, drop_unlabelled(_merge_by_id(pairs), contents.warnings))
+    if without_masks:
+        contents.warnings.append(f"Skipping {few(without_masks)}: there are no masks for those images.")
     return contents
 
 
+def _copies_in_other_formats(tree: Tree, folders: Sequence[Path]) -> dict[Path, Path]:
+    """Returns each folder that repeats an earlier one in another file format, as `tif/` does `png/`, with that one."""
+    first_with: dict[tuple[str, ...], Path] = {}
+    copies = {}
+    for folder in folders:
+        path_without_format = _FILE_FORMAT_WORDS.sub("", "/".join(tree.parts(folder)))
+        stems = sorted(map(stem_of, tree.images_in(folder)))
+        original = first_with.setdefault((path_without_format, *stems), folder)
+        if original != folder:
+            copies[folder] = original
+    return copies
+
+
 def _pairs(tree: Tree, images: Path, masks: Path, prefix: str = "") -> list[Pair]:
-    pairs = pair_files(tree.images_in(images), tree.images_in(masks), (images, masks), prefix)
-    if len(photos := tree.images_in(images)) == 1 and images.parent == masks.parent and not count_whole(pairs):
-        # A folder for each photo, with a mask for each of its objects.
+    """Returns the files of a folder of images and a folder of masks, paired by name."""
+    photos = tree.images_in(images)
+    pairs = pair_files(photos, tree.images_in(masks), (images, masks), prefix)
+    if len(photos) == 1 and images.parent == masks.parent and not count_complete(pairs):
+        # The data has a folder for each photo, with a mask of any name for each of its objects.
         return [Pair(prefix + stem_of(photos[0]), photos, tree.images_in(masks), (images, masks))]
     return pairs
 
 
-def _layered(by_folder: list[list[Pair]]) -> list[Pair]:
-    """One pair for each image, with its masks from every folder."""
-    pairs: dict[str, Pair] = {}
-    for pair in (pair for each in by_folder for pair in each):
-        first = pairs.setdefault(pair.id, pair)
-        if first is not pair:
-            pairs[pair.id] = dataclasses.replace(first, masks=[*first.masks, *pair.masks])
-    return list(pairs.values())
+def _merge_by_id(pairs: Sequence[Pair]) -> list[Pair]:
+    """Returns one pair for each id, with the masks of all the pairs that have it."""
+    merged: dict[str, Pair] = {}
+    for pair in pairs:
+        if earlier := merged.get(pair.id):
+            merged[pair.id] = dataclasses.replace(earlier, masks=[*earlier.masks, *pair.masks])
+        else:
+            merged[pair.id] = pair
+    return list(merged.values())
 
 
-def _photo_rank(tree: Tree, folder: Path) -> int:
-    """0 for what looks like masks, 1 for depth maps, 2 for photos, and 3 for photos that are named so."""
+def _look_of(tree: Tree, folder: Path) -> _Look:
+    """Returns what a folder seems to hold, by a few of its files and by its own and its parent's name."""
+    files = tree.images_in(folder)
     name = words_of("/".join(tree.parts(folder)[-2:]))
-    if look_like_masks(tree.images_in(folder)):
-        return 0
-    return 1 if _NOT_PHOTOS.search(name) else 3 if _IMAGES.search(name) else 2 - look_like_depth(tree.images_in(folder))
+    if look_like_masks(files):
+        return _Look.MASKS
+    if _DEPTH_WORDS.search(name):
+        return _Look.DEPTH_MAPS
+    if _IMAGE_WORDS.search(name):
+        return _Look.PHOTOS_BY_NAME_TOO
+    return _Look.DEPTH_MAPS if look_like_depth(files) else _Look.PHOTOS
 
 
-def _partner(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
+def _image_folder_for(tree: Tree, masks: Path, images: Sequence[Path]) -> Path:
+    """Returns the folder of `images` that best matches a folder of masks, by file names, split, path and look."""
+    mask_path = tree.parts(masks)
+
+    def same_split(folder: Path) -> bool:
+        return tree.split_of(folder) == tree.split_of(masks)
+
     def nearness(folder: Path) -> tuple[bool, int]:
-        ours = tree.parts(folder)
-        theirs = tree.parts(masks)
-        shared_ends = shared_start(ours, theirs) + shared_start(ours[::-1], theirs[::-1])
-        return tree.split_of(folder) == tree.split_of(masks), shared_ends
+        """Returns whether the split is the same, and then how many names the paths share at their two ends."""
+        path = tree.parts(folder)
+        shared_at_start = common_prefix_length(path, mask_path)
+        shared_at_end = common_prefix_length(reversed(path), reversed(mask_path))
+        return same_split(folder), shared_at_start + shared_at_end
 
     nearest = sorted(images, key=nearness, reverse=True)[:8]
-    counts = {folder: count_whole(_pairs(tree, folder, masks)) for folder in nearest}
-    best = max(nearest, key=lambda folder: (counts[folder] > 0, nearness(folder), counts[folder]))
+    pair_counts = {folder: count_complete(_pairs(tree, folder, masks)) for folder in nearest}
+
+    def rank_by_names(folder: Path) -> tuple[object, ...]:
+        has_pairs = pair_counts[folder] > 0
+        return has_pairs, nearness(folder), pair_counts[folder]
+
+    def rank_by_look(folder: Path) -> tuple[object, ...]:
+        look = _look_of(tree, folder)
+        look_without_name = min(look, _Look.PHOTOS)  # A name such as `images` counts for less than nearness.
+        return look_without_name, nearness(folder), look, pair_counts[folder]
+
+    best = max(nearest, key=rank_by_names)
     # Coloured masks and depth maps pair as well as the photos do, so what the files hold decides among those.
-    rivals = [f for f in nearest if 2 * counts[f] > counts[best] and nearness(f)[0] == nearness(best)[0]]
-    if len(rivals) < 2:
-        return best
-    return max(rivals, key=lambda f: (min(_photo_rank(tree, f), 2), nearness(f), _photo_rank(tree, f), counts[f]))
+    rivals = [
+        folder
+        for folder in nearest
+        if 2 * pair_counts[folder] > pair_counts[best] and same_split(folder) == same_split(best)
+    ]
+    return max(rivals, key=rank_by_look) if len(rivals) > 1 else best

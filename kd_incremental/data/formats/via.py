@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kd_incremental.data.formats.shared.outlines import (
     Shape,
     Size,
     box_shape,
-    oval_points,
+    ellipse_points,
     points_of,
     polygon_shape,
     shape_without_area,
@@ -25,11 +25,31 @@ from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.io.text import mentions, read_any_json
 
 TITLE = "VGG Image Annotator's JSON"
+# The names that people usually give to the attribute that holds the class.
 _USUAL_ATTRIBUTES = ("class", "label", "category", "name", "type", "object")
-_WITHOUT_ATTRIBUTES = "object"
+_CLASS_WITHOUT_ATTRIBUTES = "object"
+
+
+class _Region(NamedTuple):
+    """One shape of an image."""
+
+    shape: dict[str, Any]
+    """VIA's `shape_attributes`."""
+    attributes: dict[str, str]
+    """What the user said about it, under names that the user chose."""
+
+
+class _LabelledImage(NamedTuple):
+    """One image as a VIA file lists it."""
+
+    file: Path
+    name: str
+    regions: list[_Region]
+    has_outlines: bool
 
 
 def _files(tree: Tree) -> list[Path]:
+    """Returns the JSON files that have keys of VIA's."""
     return [file for file in tree.files(".json")[:1000] if mentions(file, "shape_attributes", "_via_img_metadata")]
 
 
@@ -38,67 +58,94 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    images = []
-    for file in _files(tree):
-        content = read_any_json(file, keep_spelling=True)
-        with expecting(TITLE, file):
-            for image in content if isinstance(content, list) else content.get("_via_img_metadata", content).values():
-                regions = image["regions"].values() if isinstance(image["regions"], dict) else image["regions"]
-                drawn = [(region["shape_attributes"], _attributes(region)) for region in regions if region]
-                images.append(
-                    (file, text_of(image["filename"], "an image's name"), drawn, [s["name"] for s, _ in drawn])
-                )
-    attributes = [values for *_, drawn, _ in images for _, values in drawn]
-    counts = collections.Counter(key for values in attributes for key in values)
-    # A remark on a few regions is no class.
-    keys = {k for k in counts if config.class_attribute or k in _USUAL_ATTRIBUTES or 2 * counts[k] > len(attributes)}
-    key = _class_attribute(keys, config, tree.root)
-    names = set[str]()
-    entries = []
-    for file, written, drawn, forms in images:
-        named = [(shape, values.get(key) if key else _WITHOUT_ATTRIBUTES) for shape, values in drawn]
-        names |= {name for _, name in named if name}
-        outlined = any(form not in ("rect", "point") for form in forms)
-        entries.append(Listed(file, [written], functools.partial(_shapes, named), outlined))
+    """Returns a sample for each listed image, with the values of one region attribute as the classes."""
+    images = [image for file in _files(tree) for image in _images_in(file)]
+    regions = [region for image in images for region in image.regions]
+    attribute = _class_attribute(regions, config.class_attribute, tree.root)
+    names = {_class_name(region, attribute) for region in regions} - {""}
+    entries = [
+        Listed(image.file, [image.name], functools.partial(_shapes, image.regions, attribute), image.has_outlines)
+        for image in images
+    ]
     return contents_of(tree, config, sorted(names), entries)
 
 
+def _images_in(file: Path) -> list[_LabelledImage]:
+    """Returns the images of an export, which is a list or an object, or of a project, which nests that object."""
+    content = read_any_json(file, keep_spelling=True)
+    images = []
+    with expecting(TITLE, file):
+        records = content if isinstance(content, list) else content.get("_via_img_metadata", content).values()
+        for record in records:
+            # VIA 1 has an object of regions, and VIA 2 a list.
+            listed = record["regions"].values() if isinstance(record["regions"], dict) else record["regions"]
+            regions = [_Region(region["shape_attributes"], _attributes(region)) for region in listed if region]
+            name = text_of(record["filename"], "an image's name")
+            forms = [region.shape["name"] for region in regions]
+            has_outlines = any(form not in ("rect", "point") for form in forms)
+            images.append(_LabelledImage(file, name, regions, has_outlines))
+    return images
+
+
 def _attributes(region: dict[str, Any]) -> dict[str, str]:
-    """Those that have a value. That of a checkbox is its one ticked option."""
-    found = {}
+    """Returns a region's attributes that have a value. That of a checkbox is its ticked options, joined by `+`."""
+    attributes = {}
     for key, value in (region.get("region_attributes") or {}).items():
         if isinstance(value, dict):
             value = "+".join(value.spelling[option] for option in value if value[option])  # type: ignore[attr-defined]
         if value is not None and str(value).strip():
-            found[key] = text_of(value, f"the attribute {key}").strip()
-    return found
+            attributes[key] = text_of(value, f"the attribute {key}").strip()
+    return attributes
 
 
-def _class_attribute(keys: set[str], config: DataConfig, root: Path) -> str | None:
-    asked = config.class_attribute
-    likely = keys & {asked.lower()} if asked else keys if len(keys) < 2 else keys & {*_USUAL_ATTRIBUTES}
-    if len(likely) != 1 and (keys or asked):
+def _class_attribute(regions: list[_Region], asked: str | None, root: Path) -> str | None:
+    """Returns the attribute that holds the class, or None if no attribute could.
+
+    `asked` is the value of `--class_attribute`. Raises InputError if no region has it, or if the choice is unclear.
+    """
+    counts = collections.Counter(key for region in regions for key in region.attributes)
+    if asked:
+        candidates = set(counts)
+        likely = candidates & {asked.lower()}
+    else:
+        # A remark on a few regions is no class.
+        candidates = {key for key, count in counts.items() if key in _USUAL_ATTRIBUTES or 2 * count > len(regions)}
+        if not candidates:
+            return None
+        likely = candidates if len(candidates) == 1 else candidates & {*_USUAL_ATTRIBUTES}
+    if len(likely) != 1:
         raise InputError(
-            f"The regions in {root} have the attributes {few(sorted(keys)) or 'none'}. "
+            f"The regions in {root} have the attributes {few(sorted(candidates)) or 'none'}. "
             "Name the one that holds the class with --class_attribute."
         )
-    return min(likely, default=None)
+    return likely.pop()
 
 
-def _shapes(regions: list[tuple[dict[str, Any], str | None]], size: Size) -> tuple[Size, list[Shape]]:
-    shapes = [_shape(name or "", shape, size) for shape, name in regions]
-    return size, [shape if shape.name or shape.kind == "empty" else shape._replace(kind="nameless") for shape in shapes]
+def _class_name(region: _Region, attribute: str | None) -> str:
+    """Returns a region's class, which is empty if it lacks the attribute. With no attribute, all have one class."""
+    return region.attributes.get(attribute, "") if attribute else _CLASS_WITHOUT_ATTRIBUTES
+
+
+def _shapes(regions: list[_Region], attribute: str | None, size: Size) -> tuple[Size, list[Shape]]:
+    """Returns the image's own size, since VIA records none, and the regions' shapes."""
+    shapes = []
+    for region in regions:
+        shape = _shape(_class_name(region, attribute), region.shape, size)
+        if not shape.name and shape.kind != "empty":
+            shape = shape._replace(kind="nameless")
+        shapes.append(shape)
+    return size, shapes
 
 
 def _shape(name: str, shape: dict[str, Any], size: Size) -> Shape:
+    """Returns the shape that a region's `shape_attributes` describe. A polyline is filled like a polygon."""
     form = text_of(shape["name"], "a shape's kind").lower().strip()
     if form in ("polygon", "polyline"):
         points = np.stack([np.asarray(shape[f"all_points_{axis}"], float) for axis in "xy"], axis=1)
     elif form in ("circle", "ellipse"):
-        numbers = [
-            float(shape[key]) for key in (("cx", "cy", "r", "r") if form == "circle" else ("cx", "cy", "rx", "ry"))
-        ]
-        points = oval_points(*numbers, degrees=math.degrees(shape.get("theta", 0)))
+        radius_keys = ("r", "r") if form == "circle" else ("rx", "ry")
+        x, y, radius_x, radius_y = (float(shape[key]) for key in ("cx", "cy", *radius_keys))
+        points = ellipse_points(x, y, radius_x, radius_y, math.degrees(shape.get("theta", 0)))
     elif form == "rect":
         left, top, width, height = (float(shape[key]) for key in ("x", "y", "width", "height"))
         return box_shape(name, left, top, width, height, size)

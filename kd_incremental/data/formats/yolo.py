@@ -1,4 +1,7 @@
-"""YOLO segmentation: a YAML file of names, and for each image a text file with a polygon in each row."""
+"""Reads and writes YOLO segmentation: a YAML file of names, and for each image a text file with a polygon a row.
+
+`fits` and `read` take polygons and boxes. `FormatWriter` writes polygons for `predict --format=yolo`.
+"""
 
 import functools
 import re
@@ -12,7 +15,15 @@ from kd_incremental.core.errors import InputError, few
 from kd_incremental.core.files import write_text
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table, no_outlines, table_of
-from kd_incremental.data.formats.shared.outlines import Outlined, Shape, Size, box_shape, points_of, polygon_shape
+from kd_incremental.data.formats.shared.outlines import (
+    Outlined,
+    Shape,
+    Size,
+    box_shape,
+    box_treatment,
+    points_of,
+    polygon_shape,
+)
 from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.tree import Tree, stem_of
 from kd_incremental.data.formats.shared.writer import Photo, Writer
@@ -20,45 +31,63 @@ from kd_incremental.data.io.class_tables import ClassTable
 from kd_incremental.data.io.text import read_lines, read_text, read_yaml_entry
 
 TITLE = "YOLO polygons"
+# A class's number, three numbers that look like coordinates from 0 to 1, and something more.
 _ROW = re.compile(r"\d+(\.0+)?(\s+-?[01]?[.,]?\d[\d.eE+-]*){3}\s.*")
+_NUMBERS_IN_BOX_ROW = 5
+_USUAL_FOLDER_NAMES = {"image": "images", "img": "images", "imgs": "images", "label": "labels"}
+_WRITTEN_IMAGES = "images/train"
 
 
-def _texts(tree: Tree, folder: Path) -> dict[str, Path]:
+def _label_files(tree: Tree, folder: Path) -> dict[str, Path]:
+    """Returns a folder's text files by stem, without `classes.txt`."""
     files = tree.folders[folder]
     return {stem_of(file): file for file in files if file.suffix.lower() == ".txt" and file.stem.lower() != "classes"}
 
 
 def _rows(files: Iterable[Path]) -> Iterator[str]:
+    """Yields the lines of the files, reading each file only when it is reached."""
     return (line for file in files for _, line in read_lines(file))
 
 
 def _label_folders(tree: Tree) -> dict[Path, Path | None]:
-    """For each folder of images: `labels` in place of `images` in its path, or itself if rows lie beside them."""
-    by_place = {tuple(map(_plural, tree.parts(folder))): folder for folder in tree.folders if _texts(tree, folder)}
-    found: dict[Path, Path | None] = {}
+    """Returns the folder of labels for each folder of images, or None for an `images` folder that lacks one.
+
+    It has `labels` in place of the last `images` in the path, or is the same folder if label files lie beside the
+    images.
+    """
+    text_folders = {_usual_path(tree, folder): folder for folder in tree.folders if _label_files(tree, folder)}
+    labels_of: dict[Path, Path | None] = {}
     for folder in tree.image_folders:
-        place = [*map(_plural, tree.parts(folder))]
-        if "images" in place:
-            place[len(place) - 1 - place[::-1].index("images")] = "labels"
-            found[folder] = by_place.get(tuple(place))
-        if not found.get(folder) and _holds_rows(tree, folder, folder):
-            found[folder] = folder
+        path = _usual_path(tree, folder)
+        if "images" in path:
+            last = max(level for level, name in enumerate(path) if name == "images")
+            labels_of[folder] = text_folders.get((*path[:last], "labels", *path[last + 1 :]))
+        if not labels_of.get(folder) and _holds_rows(tree, folder, folder):
+            labels_of[folder] = folder
     # Pictures among another folder's labels are the masks that the rows were traced from.
-    return {folder: labels for folder, labels in found.items() if not any(v == folder != k for k, v in found.items())}
+    labels_of_others = {labels for images, labels in labels_of.items() if labels != images}
+    return {images: labels for images, labels in labels_of.items() if images not in labels_of_others}
 
 
-def _plural(name: str) -> str:
-    return {"image": "images", "img": "images", "imgs": "images", "label": "labels"}.get(name.lower(), name.lower())
+def _usual_path(tree: Tree, folder: Path) -> tuple[str, ...]:
+    """Returns the names in a folder's path in lower case, with variants such as `img` spelled as YOLO does."""
+    names = [name.lower() for name in tree.parts(folder)]
+    return tuple(_USUAL_FOLDER_NAMES.get(name, name) for name in names)
 
 
 def _holds_rows(tree: Tree, images: Path, labels: Path) -> bool:
-    texts = _texts(tree, labels)
-    files = [texts[stem] for stem in map(stem_of, tree.images_in(images)) if stem in texts]
-    return bool(_ROW.fullmatch(next(_rows(files), "")[:200]))
+    """Returns whether the text files in `labels` that are named after files in `images` begin with a YOLO row."""
+    label_files = _label_files(tree, labels)
+    files = [label_files[stem] for stem in map(stem_of, tree.images_in(images)) if stem in label_files]
+    first_row = next(_rows(files), "")
+    return bool(_ROW.fullmatch(first_row[:200]))
 
 
 def fits(tree: Tree) -> bool:
-    """Whether there are rows of YOLO labels. The name is not enough: a folder of masks may be called `labels`."""
+    """Returns whether images have a folder of label files. If pictures lie there too, the files must hold YOLO rows.
+
+    The name is not enough then, since a folder of masks may be called `labels`.
+    """
     return any(
         labels and (not tree.images_in(labels) or _holds_rows(tree, images, labels))
         for images, labels in _label_folders(tree).items()
@@ -66,53 +95,71 @@ def fits(tree: Tree) -> bool:
 
 
 def read(tree: Tree, config: DataConfig) -> Contents:
-    """Reads the images and labels. The folders' names give the splits, since the YAML file's paths are often wrong."""
+    """Returns a sample for each image in a folder with labels. One without a label file is all background.
+
+    The folders' names give the splits, since the YAML file's paths are often wrong.
+    """
     folders = _label_folders(tree)
-    boxes = config.boxes.replace("auto", "void")
-    rows = _rows(file for labels in folders.values() if labels for file in _texts(tree, labels).values())
-    if boxes != "fill" and not any(len(row.split()) != 5 for row in rows):
+    boxes = box_treatment(config, default="void")
+    all_label_files = (file for labels in folders.values() if labels for file in _label_files(tree, labels).values())
+    if boxes != "fill" and all(len(row.split()) == _NUMBERS_IN_BOX_ROW for row in _rows(all_label_files)):
         raise no_outlines(tree.root)
-    names, table = _names(tree, config)
+    names, table = _class_names(tree, config)
     contents = Contents(table, drawn=True)
-    splits = [*map(tree.split_of, folders)]
+    splits = [tree.split_of(folder) for folder in folders]
     for (folder, label_folder), split in zip(folders.items(), splits, strict=True):
         if not label_folder:
             contents.warnings.append(f"Skipping {folder}: there is no folder of labels for those images.")
             continue
-        labels = _texts(tree, label_folder)
+        label_files = _label_files(tree, label_folder)
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
         images = tree.images_in(folder)
         for image in images:
-            label = labels.get(stem_of(image))
-            shapes = functools.partial(_shapes, label, names)
-            sources = [label, image] if label else [image]
-            sample = Outlined(prefix + stem_of(image), sources, image.absolute, shapes, boxes, repr(names))
+            label_file = label_files.get(stem_of(image))
+            sample = Outlined(
+                id=prefix + stem_of(image),
+                files=[label_file, image] if label_file else [image],
+                image=image.absolute,
+                shapes=functools.partial(_shapes, label_file, names),
+                boxes=boxes,
+                context=repr(names),
+            )
             contents.add(split, [sample])
-        if orphans := sorted(labels.keys() - {*map(stem_of, images)}):
+        if orphans := sorted(label_files.keys() - {*map(stem_of, images)}):
             contents.warnings.append(f"Skipping the labels {few(orphans)}: {folder} has no such images.")
     return contents
 
 
 def _names_in(file: Path) -> dict[int, str]:
-    """The class names in a YAML file. Empty for a file of another kind, which need not even be valid."""
-    if not re.search(r"(?i)\bnames\W*:", read_text(file)) or (entry := read_yaml_entry(file, "names")) is None:
+    """Returns a YAML file's class names by number. A file without `names` gives none, and need not even be valid."""
+    if not re.search(r"(?i)\bnames\W*:", read_text(file)):
         return {}
-    listed = {str(index): name for index, name in enumerate(entry)} if isinstance(entry, list) else entry
-    if not listed or isinstance(listed, str) or not all(re.fullmatch(r"[0-9]{1,9}", key) for key in listed):
+    entry = read_yaml_entry(file, "names")
+    if entry is None:
+        return {}
+    names = {str(number): name for number, name in enumerate(entry)} if isinstance(entry, list) else entry
+    if not names or isinstance(names, str) or not all(re.fullmatch(r"[0-9]{1,9}", number) for number in names):
         raise InputError(f"{file}: names must be a list, or map each class's number to its name.")
     if read_yaml_entry(file, "kpt_shape"):
         raise InputError(f"{file} has a kpt_shape, so its rows hold keypoints, not outlines.")
-    return dict(sorted((int(key), name) for key, name in listed.items()))
+    return dict(sorted((int(number), name) for number, name in names.items()))
 
 
-def _names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
-    files = [] if config.class_list else tree.files(".yaml", ".yml")
-    for chosen in ([file for file in files if file.stem.lower() in ("data", "dataset")], files):
-        found = {file: names for file in chosen if (names := _names_in(file))}
-        for file, names in found.items():
-            if any(other != names for other in found.values()):
-                raise InputError(f"{few(found)} name different classes. Keep one, or list the names in --class_list.")
-            return names, table_of(names.values(), file)
+def _class_names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
+    """Returns the name behind each class number of the rows, and the class list.
+
+    They come from `--class_list`, or else `data.yaml` or `dataset.yaml`, or else any YAML file, or else a class list.
+    """
+    yaml_files = [] if config.class_list else tree.files(".yaml", ".yml")
+    usual_files = [file for file in yaml_files if file.stem.lower() in ("data", "dataset")]
+    names_by_file = _names_by_file(usual_files) or _names_by_file(yaml_files)
+    if names_by_file:
+        file, names = next(iter(names_by_file.items()))
+        if any(other != names for other in names_by_file.values()):
+            raise InputError(
+                f"{few(names_by_file)} name different classes. Keep one, or list the names in --class_list."
+            )
+        return names, table_of(names.values(), file)
     if table := class_table(tree, config):
         return {item.id: item.name for item in table.classes}, table
     raise InputError(
@@ -121,44 +168,57 @@ def _names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
     )
 
 
+def _names_by_file(yaml_files: Iterable[Path]) -> dict[Path, dict[int, str]]:
+    """Returns the class names in each of the files that has any."""
+    return {file: names for file in yaml_files if (names := _names_in(file))}
+
+
 def _shapes(file: Path | None, names: dict[int, str], size: Size) -> tuple[Size, list[Shape]]:
+    """Returns the image's own size, and a shape for each row of its label file. Four coordinates are a box."""
     shapes = []
-    scale = np.array(size[::-1])
-    lines = read_lines(file) if file else []
-    for number, line in lines:
+    rows = read_lines(file) if file else []
+    for line_number, row in rows:
         try:
-            # Commas are decimal marks where something else parts the numbers.
-            spaced = line.replace(",", ".") if re.search(r"\d[\s;]+[-\d]", line) else line
-            index, *numbers = map(float, re.split(r"[\s,;]+", spaced.strip(",;")))
-            if index not in names:
-                raise ValueError(f"class {index:g} has no name; the names are for {few(names)}")
-            if len(numbers) < 4 or len(numbers) % 2 or not all(-0.5 <= value <= 1.5 for value in numbers):
-                raise ValueError("it needs a box or pairs of x and y, scaled to 0..1")
-            points = points_of(np.reshape(numbers, (-1, 2)) * scale, size)
+            name, points = _parse_row(row, names, size)
         except ValueError as error:
-            raise ValueError(f"line {number}: {error}") from error
+            raise ValueError(f"line {line_number}: {error}") from error
         if len(points) == 2:
-            (x, y), (width, height) = points
-            shapes.append(box_shape(names[int(index)], x - width / 2, y - height / 2, width, height, size))
+            (centre_x, centre_y), (width, height) = points
+            shapes.append(box_shape(name, centre_x - width / 2, centre_y - height / 2, width, height, size))
         else:
-            shapes.append(polygon_shape(names[int(index)], [points], size))
+            shapes.append(polygon_shape(name, [points], size))
     return size, shapes
 
 
-_IMAGES = "images/train"
+def _parse_row(row: str, names: dict[int, str], size: Size) -> tuple[str, np.ndarray]:
+    """Returns a row's class name, and its other numbers in pixels as [pairs, 2]. Raises ValueError for a bad row."""
+    commas_are_decimal_marks = re.search(r"\d[\s;]+[-\d]", row)  # Since something else separates the numbers.
+    if commas_are_decimal_marks:
+        row = row.replace(",", ".")
+    class_number, *coordinates = map(float, re.split(r"[\s,;]+", row.strip(",;")))
+    if class_number not in names:
+        raise ValueError(f"class {class_number:g} has no name; the names are for {few(names)}")
+    if len(coordinates) < 4 or len(coordinates) % 2 or not all(-0.5 <= value <= 1.5 for value in coordinates):
+        raise ValueError("it needs a box or pairs of x and y, scaled to 0..1")
+    height, width = size
+    return names[int(class_number)], points_of(np.reshape(coordinates, (-1, 2)) * (width, height), size)
 
 
 class FormatWriter(Writer):
+    """Copies the photos into `images/train/`, and writes their polygons to `labels/train/`, and a `data.yaml`."""
+
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        file = self.folder / "labels/train" / self.copy_photo(photo, _IMAGES).with_suffix(".txt")
-        rows = [
-            [str(self.objects.index(channel)), *map("{:.6f}".format, (points / channels.shape[::-1]).ravel())]
-            for channel, points in trace(channels, self.objects)
-        ]
-        write_text(file, "".join(" ".join(row) + "\n" for row in rows))
+        name = self.copy_photo(photo, _WRITTEN_IMAGES)
+        height, width = channels.shape
+        rows = []
+        for channel, points in trace(channels, self.objects):
+            coordinates = " ".join(f"{value:.6f}" for value in (points / (width, height)).ravel())
+            rows.append(f"{self.objects.index(channel)} {coordinates}\n")
+        file = self.folder / "labels/train" / name.with_suffix(".txt")
+        write_text(file, "".join(rows))
         return file
 
     def finish(self) -> None:
         names = {number: self.classes[channel].name for number, channel in enumerate(self.objects)}
-        content = {"train": _IMAGES, "val": _IMAGES, "names": names}  # Ultralytics insists on a val.
+        content = {"train": _WRITTEN_IMAGES, "val": _WRITTEN_IMAGES, "names": names}  # Ultralytics insists on a val.
         write_text(self.folder / "data.yaml", yaml.safe_dump(content, allow_unicode=True, sort_keys=False))

@@ -1,4 +1,4 @@
-"""The public archives of VOC2012 and MSRC-v2: where they are, and fetching and checking them."""
+"""The public archives of VOC2012 and MSRC-v2: their addresses, and downloading, checking and unpacking them."""
 
 import logging
 import os
@@ -16,14 +16,18 @@ MIRROR_VARIABLE = "KD_INCREMENTAL_MIRROR"
 
 
 class Archive(NamedTuple):
+    """One file of a public data set."""
+
     name: str
     sites: tuple[str, ...]
     checksum: str
     """ALGORITHM:DIGEST"""
     unpacks_to: str
+    """The name of the folder that unpacking it by hand gives."""
 
     @property
     def urls(self) -> list[str]:
+        """Returns the addresses to try: on the mirrors that `MIRROR_VARIABLE` names, or else on the archive's sites."""
         sites = os.environ.get(MIRROR_VARIABLE, "").replace(",", " ").split() or self.sites
         return [f"{site.rstrip('/')}/{self.name}" for site in sites]
 
@@ -73,7 +77,7 @@ def fetch(dataset: str, cache: Path) -> list[Path]:
         log.info("No --data_dir was given: using %s, downloaded to %s.", archive.name, downloads)
         failures: list[str] = []
         with locked(downloads / "lock"):
-            verified = (file for file in downloads.iterdir() if _mark_of(file, archive).exists())
+            verified = (file for file in downloads.iterdir() if _verified_marker(file, archive).exists())
             file = next(verified, None) or _download(archive, downloads, failures)
         if file is None:
             files = listing([f"{wanted.name} from {' or '.join(wanted.sites)}" for wanted in ARCHIVES[dataset]])
@@ -86,34 +90,42 @@ def fetch(dataset: str, cache: Path) -> list[Path]:
 
 
 def _download(archive: Archive, downloads: Path, failures: list[str]) -> Path | None:
-    """Tries each address under the one checksum, beginning with one that has delivered a part."""
+    """Returns the archive's file from the first address that delivers it with the right checksum, or None.
+
+    Why an address failed is appended to `failures`.
+    """
     algorithm, expected = archive.checksum.split(":")
     partials = {url: downloads / f"{archive.name}.{short_digest(url, 8)}.part" for url in archive.urls}
-    for url, partial in sorted(partials.items(), key=lambda item: not item[1].exists()):
+    started = [url for url, partial in partials.items() if partial.exists()]
+    not_started = [url for url in partials if url not in started]
+    for url in started + not_started:
+        partial = partials[url]
         try:
             transfer.complete(url, partial)
         except transfer.TransferError as error:
             failures.append(f"{url}: {error}")
             continue
-        if (found := file_digest(partial, algorithm)) != expected:
-            failures.append(f"{url}: its {algorithm} checksum is {found}, not {expected}")
+        actual = file_digest(partial, algorithm)
+        if actual != expected:
+            failures.append(f"{url}: its {algorithm} checksum is {actual}, not {expected}")
             partial.unlink()
             continue
         file = partial.replace(downloads / archive.name)
-        _mark_of(file, archive).touch()
-        for other in downloads.glob(f"{archive.name}.*.part"):
-            other.unlink()
+        _verified_marker(file, archive).touch()
+        for leftover in downloads.glob(f"{archive.name}.*.part"):
+            leftover.unlink()
         return file
     return None
 
 
-def _mark_of(file: Path, archive: Archive) -> Path:
-    """An empty file that says: this file, as it is now, has the archive's checksum."""
-    return file.with_name(f"verified-{short_digest([stamp(file), archive.checksum.split(':')[1]])}")
+def _verified_marker(file: Path, archive: Archive) -> Path:
+    """Returns the path of an empty file that exists only if `file`, as it is now, has passed the archive's checksum."""
+    _, digest = archive.checksum.split(":")
+    return file.with_name(f"verified-{short_digest([stamp(file), digest])}")
 
 
 def unpack_found(dataset: str, folder: Path, cache: Path) -> list[Path]:
-    """Unpacks into the cache those archives in `folder` that the user has not unpacked."""
+    """Unpacks into the cache the data set's archives that lie still packed in `folder`. Returns their new folders."""
     folders = []
     for archive in ARCHIVES.get(dataset, ()):
         if (folder / archive.name).is_file() and not (folder / archive.unpacks_to).exists():

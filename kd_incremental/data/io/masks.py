@@ -1,4 +1,4 @@
-"""From what a mask file stores to class values. docs/files.md states the rules."""
+"""Turning the values or colours that a mask file stores into class values. docs/files.md states the rules."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,92 +9,167 @@ import numpy as np
 
 from kd_incremental.core.classes import VOID, Color, name_key
 from kd_incremental.core.errors import InputError
-from kd_incremental.data.io.images import turn_upright
-from kd_incremental.data.io.stored_pixels import is_lossy, read_black_and_white, read_stored
+from kd_incremental.data.io.images import UPRIGHT, turn_upright
+from kd_incremental.data.io.stored_pixels import Stored, is_lossy, read_black_and_white, read_stored
 
 PALETTE_ADVICE = "pass --mask_encoding=index to trust the values, or --mask_encoding=color to trust the colours"
-_FLATTEN = "save it without transparency, with every pixel in the colour of its class"
-_UNKNOWN = -1
+_TRANSPARENCY_ADVICE = "save it without transparency, with every pixel in the colour of its class"
+_UNKNOWN = -1  # The class of a value or colour that the rules do not cover.
 _BLACK = (0, 0, 0)
 _WHITE = (255, 255, 255)
 
 
 @dataclass(frozen=True)
 class MaskRules:
+    """Says which class each value, colour or name in a data set's labels stands for.
+
+    Its `repr` goes into the cache's digest, so renaming a field refreshes every cache.
+    """
+
     classes: int
+    """The number of classes."""
     colors: Mapping[Color, int] = field(default_factory=dict)
+    """The class or void behind each colour."""
     colors_declared: bool = False
-    """The data set names its colours, so they win over reading a grey as a class value."""
+    """Whether the data set names its colours. They then win over reading a grey as a class value."""
     values: Mapping[int, int] | None = None
-    """The class or void behind each stored value, unless each value is its own class."""
+    """The class or void behind each stored value. None means that each value is its own class."""
     palettes_are_pictures: bool = False
-    """A palette file's indices mean nothing where its colours are all declared."""
+    """Whether a palette file is read by its colours, and not its indices, if all its colours are declared."""
     void_is_certain: bool = False
-    """Otherwise masks of only 0 and 255 may be black-and-white pictures."""
+    """Whether 255 is known to be void. Otherwise masks of only 0 and 255 may be black-and-white pictures."""
     names: Mapping[str, int] = field(default_factory=dict)
     """The class or void behind each `name_key`, for labels that go by name."""
     black_and_white: bool = False
-    """Every mask shows one class on black, perhaps with blurred edges."""
+    """Whether every mask shows one class on black, perhaps with blurred edges."""
 
     def meaning(self, name: str) -> int:
+        """Returns the class or void that a label's name stands for. Raises InputError for an unknown name."""
         if name_key(name) not in self.names:
             raise InputError(f"{name!r} is not in the class list; add it, or name it in --void")
         return self.names[name_key(name)]
 
 
 class Mask(NamedTuple):
+    """A mask file's class values, with what is needed to check the file against its image and the other masks."""
+
     values: np.ndarray
     """uint8 [height, width], upright, with 255 for void."""
     orientation: int
     """The file's EXIF orientation."""
     palette: Mapping[Color, int]
-    """The class behind each colour of a palette file."""
+    """The class behind each colour, if the file has a palette with a distinct colour for each value."""
     remarks: tuple[str, ...] = ()
+    """Warnings for `Decoded.remarks`."""
 
 
 def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
-    lossy = rules.classes == 2 and is_lossy(path)
-    if lossy or rules.black_and_white:
-        black, white = (rules.colors.get(c, k) if rules.colors_declared else k for k, c in enumerate((_BLACK, _WHITE)))
-        remarks = ("masks are JPEG files of black and white, and are cut at mid-grey.",) if lossy else ()
-        return Mask(np.where(read_black_and_white(path), white, black).astype(np.uint8), 1, {}, remarks)
-    codes, values, palette, orientation, transparent = read_stored(path)
-    colors = palette or [(value, value, value) for value in values]
-    reading = by_value = [_class_of_value(value, rules, encoding) for value in values]
-    if not values or encoding == "color":
-        reading = _read_colors(path, colors, rules, encoding)
-    elif encoding != "index":
-        # A grey file is a picture too, if the data set has declared each of its greys as a colour.
-        pictured = encoding == "auto" and rules.colors_declared and all(color in rules.colors for color in colors)
-        # Where every class is a grey, the masks are grey pictures.
-        greys = all(len(set(color)) == 1 for color, value in rules.colors.items() if value != VOID)
-        if pictured and (greys or (palette and rules.palettes_are_pictures)):
-            reading = [rules.colors[color] for color in colors]
-            values = []
-        elif palette or pictured:
-            reading = _choose(path, by_value, _read_colors(path, colors, rules, encoding), colors, rules, encoding)
-    if _UNKNOWN in reading:
-        counts = np.bincount(codes.ravel())
-        shown = [f"value {v}" for v in values] if reading is by_value else [f"colour {c}" for c in colors]
-        unknown = [f"{shown[i]} in {counts[i]} pixels" for i, value in enumerate(reading) if value == _UNKNOWN]
-        more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
-        known = sorted(value for value, meant in (rules.values or {}).items() if meant != VOID)
-        listed = ", ".join(map(str, known)) if known and known != [*range(len(known))] else f"0 to {rules.classes - 1}"
-        raise InputError(
-            f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or "
-            "their colours, and 255 is void"
-        )
-    if transparent.any() and len(reading) == 1:
-        raise InputError(f"{path}: only its transparency shows anything; {_FLATTEN}")
-    for value, count in zip(reading, transparent, strict=False):
+    """Returns the class of each pixel of a mask file.
+
+    Args:
+        path: A grey, palette or colour image, or a `.mat` file of SBD.
+        rules: What the values and colours stand for.
+        encoding: The value of `--mask_encoding`: auto, index, color or binary.
+
+    Raises:
+        InputError: The file is unreadable, holds an unknown value or colour, or can be read in conflicting ways.
+    """
+    is_two_class_jpeg = rules.classes == 2 and is_lossy(path)
+    if is_two_class_jpeg or rules.black_and_white:
+        return _read_two_classes(path, rules, is_two_class_jpeg)
+    stored = read_stored(path)
+    ignore_values = _only_colors_count(stored, rules, encoding)
+    if ignore_values:
+        classes = [rules.colors[color] for color in stored.shown_colors()]
+    else:
+        classes = _classes_of_codes(path, stored, rules, encoding)
+    _check_transparency(path, stored, classes)
+    pixels = turn_upright(np.array(classes, np.uint8)[stored.codes], stored.orientation.pending)
+    palette = {}
+    if stored.values and not ignore_values and len(set(stored.colors)) == len(stored.values):
+        palette = dict(zip(stored.colors, classes, strict=True))
+    return Mask(pixels, stored.orientation.tagged, palette)
+
+
+def _read_two_classes(path: Path, rules: MaskRules, is_jpeg: bool) -> Mask:
+    """Returns a black-and-white mask, with black as class 0 and white as class 1 unless the rules declare otherwise."""
+    declared = rules.colors if rules.colors_declared else {}
+    black_class = declared.get(_BLACK, 0)
+    white_class = declared.get(_WHITE, 1)
+    pixels = np.where(read_black_and_white(path), white_class, black_class).astype(np.uint8)
+    remarks = ("masks are JPEG files of black and white, and are cut at mid-grey.",) if is_jpeg else ()
+    return Mask(pixels, orientation=UPRIGHT, palette={}, remarks=remarks)
+
+
+def _shows_declared_colors(stored: Stored, rules: MaskRules, encoding: str) -> bool:
+    """Returns whether the encoding is `auto` and the data set declares every colour or grey that the file shows."""
+    if encoding != "auto" or not rules.colors_declared:
+        return False
+    return all(color in rules.colors for color in stored.shown_colors())
+
+
+def _only_colors_count(stored: Stored, rules: MaskRules, encoding: str) -> bool:
+    """Returns whether a grey or palette file is a picture in the declared colours, whose values mean nothing."""
+    if not stored.values or not _shows_declared_colors(stored, rules, encoding):
+        return False
+    all_classes_are_grey = all(is_grey(color) for color, value in rules.colors.items() if value != VOID)
+    return all_classes_are_grey or (bool(stored.colors) and rules.palettes_are_pictures)
+
+
+def _classes_of_codes(path: Path, stored: Stored, rules: MaskRules, encoding: str) -> list[int]:
+    """Returns the class of each distinct value or colour of a file. Raises InputError if one has none."""
+    colors = stored.shown_colors()
+    if not stored.values or encoding == "color":
+        classes = _classes_of_colors(path, colors, rules, encoding)
+        if _UNKNOWN in classes:
+            raise _unknown_error(path, stored, classes, [f"colour {color}" for color in colors], rules)
+        return classes
+    classes = [_class_of_value(value, rules, encoding) for value in stored.values]
+    if encoding != "index" and (stored.colors or _shows_declared_colors(stored, rules, encoding)):
+        by_color = _classes_of_colors(path, colors, rules, encoding)
+        classes = _choose_values_or_colors(path, classes, by_color, colors, rules, encoding)
+    if _UNKNOWN in classes:
+        raise _unknown_error(path, stored, classes, [f"value {value}" for value in stored.values], rules)
+    return classes
+
+
+def _unknown_error(
+    path: Path, stored: Stored, classes: list[int], descriptions: list[str], rules: MaskRules
+) -> InputError:
+    """Returns the error for a file with unknown values or colours. Both lists have an item for each code."""
+    pixel_counts = np.bincount(stored.codes.ravel())
+    unknown = [
+        f"{descriptions[code]} in {pixel_counts[code]} pixels"
+        for code, class_value in enumerate(classes)
+        if class_value == _UNKNOWN
+    ]
+    more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
+    known = sorted(value for value, class_value in (rules.values or {}).items() if class_value != VOID)
+    counts_from_zero = known == list(range(len(known)))
+    listed = f"0 to {rules.classes - 1}" if counts_from_zero else ", ".join(map(str, known))
+    return InputError(
+        f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or their colours, and 255 is void"
+    )
+
+
+def _check_transparency(path: Path, stored: Stored, classes: list[int]) -> None:
+    """Raises InputError if transparency hides pixels of an object, or is all that the file shows."""
+    if stored.transparent.any() and len(classes) == 1:
+        raise InputError(f"{path}: only its transparency shows anything; {_TRANSPARENCY_ADVICE}")
+    for value, count in zip(classes, stored.transparent, strict=False):
         if count and value not in (0, VOID):
-            raise InputError(f"{path}: {count} pixels of class {value} are transparent (erased?); {_FLATTEN}")
-    pixels = turn_upright(np.array(reading, np.uint8)[codes], orientation.pending)
-    telling = bool(values) and len(set(palette)) == len(values)
-    return Mask(pixels, orientation.tagged, dict(zip(palette, reading, strict=True)) if telling else {})
+            raise InputError(
+                f"{path}: {count} pixels of class {value} are transparent (erased?); {_TRANSPARENCY_ADVICE}"
+            )
+
+
+def is_grey(color: tuple[int, ...]) -> bool:
+    """Returns whether red, green and blue are equal, as they are in black and white too."""
+    return len(set(color)) == 1
 
 
 def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
+    """Returns the class that a stored value stands for, or void, or `_UNKNOWN`."""
     if encoding == "binary":
         return {0: 0, 1: 1, 255: 1}.get(value, _UNKNOWN)
     if rules.values is not None:
@@ -102,13 +177,19 @@ def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
     return value if 0 <= value < rules.classes or value == VOID else _UNKNOWN
 
 
-def _read_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
-    """The classes of a colour mask. It shows either class colours, or class values as greys; never some of each."""
+def _classes_of_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
+    """Returns the class of each colour, or `_UNKNOWN`.
+
+    A mask shows either class colours, or class values as greys; never some of each.
+    """
     as_colors = [rules.colors.get(color, _UNKNOWN) for color in colors]
-    as_greys = [_class_of_value(color[0], rules, encoding) if len(set(color)) == 1 else _UNKNOWN for color in colors]
-    conflict = any(_UNKNOWN not in pair and pair[0] != pair[1] for pair in zip(as_colors, as_greys, strict=True))
+    as_greys = [_class_of_value(color[0], rules, encoding) if is_grey(color) else _UNKNOWN for color in colors]
     if encoding in ("index", "binary"):
         return as_greys
+    conflict = any(
+        as_color != as_grey and _UNKNOWN not in (as_color, as_grey)
+        for as_color, as_grey in zip(as_colors, as_greys, strict=True)
+    )
     if conflict and (rules.colors_declared or encoding == "color"):
         return as_colors
     if conflict and _UNKNOWN not in as_colors + as_greys:
@@ -116,23 +197,28 @@ def _read_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: st
             f"{path}: its greys {colors} are class values and also VOC colours; "
             "pass --mask_encoding=index or --mask_encoding=color"
         )
-    return min(as_colors, as_greys, key=lambda reading: reading.count(_UNKNOWN))
+    return min(as_colors, as_greys, key=lambda classes: classes.count(_UNKNOWN))
 
 
-def _choose(
+def _choose_values_or_colors(
     path: Path, by_value: list[int], by_color: list[int], colors: list[Color], rules: MaskRules, encoding: str
 ) -> list[int]:
-    """The stored values, unless only the colours make sense. A conflict between the two is the user's to settle."""
-    if _UNKNOWN in by_value or (encoding == "binary" and _UNKNOWN not in by_color):
-        return by_value if _UNKNOWN in by_color else by_color
-    if len(set(colors)) < len(colors):  # The colours do not tell the values apart.
+    """Returns the classes by value, unless the colours are all known and the values are not, or the mask is binary.
+
+    Raises InputError if the values and the colours conflict, which is the user's to settle.
+    """
+    if _UNKNOWN not in by_color and (_UNKNOWN in by_value or encoding == "binary"):
+        return by_color
+    colors_repeat = len(set(colors)) < len(colors)  # They then do not tell the values apart.
+    if _UNKNOWN in by_value or colors_repeat:
         return by_value
-    for value, other, color in zip(by_value, by_color, colors, strict=True):
-        # These contradict nothing: void shown as black, and the second of two classes as white.
-        display = (value, color) == (VOID, _BLACK)
-        display |= (value, color, rules.classes) == (1, _WHITE, 2) and color not in rules.colors
-        if other != value and not display and (other != _UNKNOWN or rules.colors_declared):
-            meaning = "is no class's" if other == _UNKNOWN else f"stands for {other}"
+    for value, color_class, color in zip(by_value, by_color, colors, strict=True):
+        void_shown_black = value == VOID and color == _BLACK
+        only_object_shown_white = value == 1 and rules.classes == 2 and color == _WHITE and color not in rules.colors
+        if color_class == value or void_shown_black or only_object_shown_white:
+            continue
+        if color_class != _UNKNOWN or rules.colors_declared:
+            meaning = "is no class's" if color_class == _UNKNOWN else f"stands for {color_class}"
             raise InputError(
                 f"{path}: value {value} has the colour {color}, which {meaning} (a re-ordered palette?); "
                 f"{PALETTE_ADVICE}"

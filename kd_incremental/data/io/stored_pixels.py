@@ -1,4 +1,4 @@
-"""What a mask file stores, before any of it is given a meaning."""
+"""Reading the values or colours that a mask file stores, before any of them is given a class."""
 
 import struct
 import zlib
@@ -10,58 +10,105 @@ from PIL import Image
 
 from kd_incremental.core.classes import Color
 from kd_incremental.core.errors import InputError
-from kd_incremental.data.io.images import IMAGE_SUFFIXES, Orientation, opened, orientation_of, stored_as, turn_upright
+from kd_incremental.data.io.images import (
+    IMAGE_SUFFIXES,
+    UPRIGHT,
+    Orientation,
+    opened,
+    orientation_of,
+    stored_as,
+    turn_upright,
+)
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
-_DAMAGE = (zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError)
+LOSSY_FORMATS = ("JPEG", "MPO")  # MPO is Pillow's name for a camera's JPEG with a preview.
+_DAMAGE_ERRORS = (zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError)
+_JPEG_BLOCK = 8
+_WEBP_HEADER_SIZE = 12
+_WEBP_CHUNK_HEADER_SIZE = 8
 
 
 class Stored(NamedTuple):
+    """A mask file's distinct values and colours, and which of them each pixel has. A palette file has both lists."""
+
     codes: np.ndarray
-    """[height, width]: each pixel's place in the lists below."""
+    """int [height, width]: each pixel's index in `values` and `colors`. It is not yet turned upright."""
     values: list[int]
-    """Empty for a file of colours."""
+    """The distinct grey values or palette indices, ascending. Empty for a colour file."""
     colors: list[Color]
-    """Empty for a grey file."""
+    """The distinct colours of a colour file, or the palette's colour for each value. Empty for a grey file."""
     orientation: Orientation
     transparent: np.ndarray
     """How many pixels of each code are fully transparent. Empty if none are, or all."""
 
+    def shown_colors(self) -> list[Color]:
+        """Returns the colour in which each code is shown, which for a grey file is the grey of its value."""
+        return self.colors or [(value, value, value) for value in self.values]
+
 
 def read_stored(path: Path) -> Stored:
+    """Returns what an image or an SBD `.mat` file stores. Raises InputError if that cannot be exact class values."""
     return _read_mat(path) if path.suffix.lower() == ".mat" else _read_picture(path)
 
 
 def is_lossy(path: Path) -> bool:
+    """Returns whether a mask file is a JPEG, whatever its extension."""
     if path.suffix.lower() == ".mat":
         return False
     with opened(path) as image:
-        return image.format in ("JPEG", "MPO")
+        return image.format in LOSSY_FORMATS
 
 
 def read_black_and_white(path: Path) -> np.ndarray:
-    """Upright bool [height, width], from a mask of one class. One with blurred edges is cut at mid-grey."""
+    """Returns upright bool [height, width], true where a mask of one class is white.
+
+    In a lossless file of black and one other colour, that colour counts as white. Blurred edges are cut at mid-grey.
+    Raises InputError for any other picture.
+    """
     with opened(path) as image:
-        lossy = image.format in ("JPEG", "MPO")
+        lossy = image.format in LOSSY_FORMATS
         orientation = orientation_of(image)
         rgb = np.asarray(image.convert("RGB"), np.int16) if lossy else None
     if rgb is None:
         stored = read_stored(path)
-        shades = np.array(stored.colors or [(value,) * 3 for value in stored.values], np.int32)
-        if len(shades) == 1 or (len(shades) == 2 and not shades[0].any() and shades[1].any()):
-            return turn_upright((shades.max(axis=1) > 0)[stored.codes], orientation.pending)
-        rgb = shades[stored.codes]
+        colors = np.array(stored.shown_colors(), np.int32)
+        black_and_one_other = len(colors) == 2 and not colors[0].any() and colors[1].any()
+        if len(colors) == 1 or black_and_one_other:
+            is_white = colors.max(axis=1) > 0
+            return turn_upright(is_white[stored.codes], orientation.pending)
+        rgb = colors[stored.codes]
     grey = rgb.mean(axis=2)
-    # Blurring leaves greys only near edges. A flat area of grey is a class of its own.
-    blocks = grey[: len(grey) // 8 * 8, : grey.shape[1] // 8 * 8].reshape(len(grey) // 8, 8, grey.shape[1] // 8, 8)
-    flat = blocks[:, 0, :, 0][np.ptp(blocks, axis=(1, 3)) == 0] if blocks.size else np.zeros(0)
-    slack = 3 if lossy else 0
-    unclear = (grey > 64) & (grey < 192) | (np.ptp(rgb, axis=2) > 48)
-    is_dim = grey.max() < 128 and np.ptp(grey) > 0
-    if is_dim or unclear.mean() > 0.1 or grey.max() > 255 or ((flat > slack) & (flat < 255 - slack)).any():
+    if not _is_blurred_black_and_white(rgb, grey, lossy):
         why = "is JPEG-compressed, which blurs class values, and " if lossy else ""
-        raise InputError(f"{path}: {why}is not black and white{'; export the masks as PNG' if lossy else ''}")
+        advice = "; export the masks as PNG" if lossy else ""
+        raise InputError(f"{path}: {why}is not black and white{advice}")
     return turn_upright(grey >= 128, orientation.pending)
+
+
+def _is_blurred_black_and_white(rgb: np.ndarray, grey: np.ndarray, lossy: bool) -> bool:
+    """Returns whether `rgb` [height, width, 3], whose mean is `grey`, is black and white except along edges."""
+    is_dim = grey.max() < 128 and np.ptp(grey) > 0  # Small class values, such as 0, 1 and 2.
+    exceeds_8_bits = grey.max() > 255
+    mid_grey = (grey > 64) & (grey < 192)
+    colored = np.ptp(rgb, axis=2) > 48
+    often_unclear = (mid_grey | colored).mean() > 0.1
+    # Blurring leaves greys only near edges. A flat area of grey is a class of its own.
+    flat_greys = _greys_of_flat_blocks(grey)
+    tolerance = 3 if lossy else 0
+    has_flat_grey = ((flat_greys > tolerance) & (flat_greys < 255 - tolerance)).any()
+    return not (is_dim or exceeds_8_bits or often_unclear or has_flat_grey)
+
+
+def _greys_of_flat_blocks(grey: np.ndarray) -> np.ndarray:
+    """Returns the grey of each block of 8x8 pixels that has only one."""
+    rows = grey.shape[0] // _JPEG_BLOCK
+    columns = grey.shape[1] // _JPEG_BLOCK
+    if not rows or not columns:
+        return np.zeros(0)
+    blocks = grey[: rows * _JPEG_BLOCK, : columns * _JPEG_BLOCK].reshape(rows, _JPEG_BLOCK, columns, _JPEG_BLOCK)
+    is_flat = np.ptp(blocks, axis=(1, 3)) == 0
+    first_pixels = blocks[:, 0, :, 0]
+    return first_pixels[is_flat]
 
 
 def _read_picture(path: Path) -> Stored:
@@ -69,22 +116,29 @@ def _read_picture(path: Path) -> Stored:
         _check_exact(path, image)
         orientation = orientation_of(image)
         if image.mode in ("RGB", "RGBA", "CMYK"):
-            rgb = np.asarray(image.convert("RGB"), np.int32)
-            codes, packed = _distinct(rgb[..., 0] << 16 | rgb[..., 1] << 8 | rgb[..., 2])
-            colors = [(value >> 16, value >> 8 & 255, value & 255) for value in packed]
-            return Stored(codes, [], colors, orientation, _transparent(image, codes))
+            codes, colors = _distinct_colors(np.asarray(image.convert("RGB"), np.int32))
+            return Stored(codes, [], colors, orientation, _count_transparent(image, codes))
         pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
         if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
             raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
         codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
-        palette = [0] * 3 + [255] * 3 if image.mode == "1" else (image.getpalette() or []) + [0] * 768
-        colors = [(palette[3 * v], palette[3 * v + 1], palette[3 * v + 2]) for v in values if image.mode[0] in "P1"]
-        return Stored(codes, values, colors, orientation, _transparent(image, codes))
+        return Stored(codes, values, _palette_colors(image, values), orientation, _count_transparent(image, codes))
+
+
+def _palette_colors(image: Image.Image, values: list[int]) -> list[Color]:
+    """Returns the colour of each value of a palette or 1-bit image, and an empty list for a grey image."""
+    if image.mode == "1":
+        palette = [0, 0, 0, 255, 255, 255]
+    elif image.mode.startswith("P"):
+        palette = (image.getpalette() or []) + [0, 0, 0] * 256  # An index beyond a short palette is black.
+    else:
+        return []
+    return [(palette[3 * value], palette[3 * value + 1], palette[3 * value + 2]) for value in values]
 
 
 def _check_exact(path: Path, image: Image.Image) -> None:
-    """Refuses a file whose values would not come back as they were written."""
-    if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
+    """Raises InputError for a file whose values would not come back as they were written."""
+    if image.format in LOSSY_FORMATS or "jpeg" in str(image.info.get("compression")):
         raise InputError(f"{path}: is JPEG-compressed, which blurs class values; export the masks as PNG")
     if image.format == "WEBP" and not _is_lossless_webp(path.read_bytes()):
         raise InputError(f"{path}: is a lossy WebP, which blurs class values; export the masks as PNG")
@@ -95,36 +149,58 @@ def _check_exact(path: Path, image: Image.Image) -> None:
 
 
 def _is_lossless_webp(raw: bytes) -> bool:
-    place = 12
-    while place + 8 <= len(raw):
-        name, size = struct.unpack_from("<4sI", raw, place)
+    """Returns whether a WebP file has a VP8L chunk, which holds losslessly coded pixels."""
+    offset = _WEBP_HEADER_SIZE
+    while offset + _WEBP_CHUNK_HEADER_SIZE <= len(raw):
+        name, size = struct.unpack_from("<4sI", raw, offset)
         if name == b"VP8L":
             return True
-        place += 8 + size + size % 2
+        padding = size % 2
+        offset += _WEBP_CHUNK_HEADER_SIZE + size + padding
     return False
 
 
-def _transparent(image: Image.Image, codes: np.ndarray) -> np.ndarray:
-    """The pixels that an alpha channel hides. A palette entry or a colour marked transparent still names a class."""
-    clear = np.asarray(image.getchannel("A")) == 0 if "A" in image.getbands() else np.True_
-    return np.zeros(0, int) if clear.all() else np.bincount(codes[clear])
+def _count_transparent(image: Image.Image, codes: np.ndarray) -> np.ndarray:
+    """Returns how many pixels of each code an alpha channel hides. It is empty if none are hidden, or all.
+
+    A palette entry or a colour that is marked as transparent still names a class, and so does not count.
+    """
+    if "A" not in image.getbands():
+        return np.zeros(0, int)
+    hidden = np.asarray(image.getchannel("A")) == 0
+    return np.zeros(0, int) if hidden.all() else np.bincount(codes[hidden])
 
 
 def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Each pixel's place in the list of distinct values, and that list."""
+    """Returns each pixel's index in the sorted list of distinct values, and that list."""
     flat = pixels.ravel()
     # Masks come in long runs, so only the first pixel of each run needs sorting.
-    values = np.unique(flat[np.concatenate([[True], flat[1:] != flat[:-1]])])
+    starts_run = np.concatenate([[True], flat[1:] != flat[:-1]])
+    values = np.unique(flat[starts_run])
     return np.searchsorted(values, pixels), [int(value) for value in values]
 
 
+def _distinct_colors(rgb: np.ndarray) -> tuple[np.ndarray, list[Color]]:
+    """Returns each pixel's index in the sorted list of distinct colours, and that list. `rgb` is int32."""
+    packed = (rgb[..., 0] << 16) | (rgb[..., 1] << 8) | rgb[..., 2]
+    codes, packed_colors = _distinct(packed)
+    return codes, [unpack_color(value) for value in packed_colors]
+
+
+def unpack_color(value: int) -> Color:
+    """Returns the red, green and blue of 0xRRGGBB."""
+    return value >> 16, (value >> 8) & 255, value & 255
+
+
 def _read_mat(path: Path) -> Stored:
+    """Returns the class values in one of SBD's MATLAB files."""
     import scipy.io  # Slow to import, and only SBD needs it.
 
     try:
         pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
         if pixels.ndim != 2:
             raise ValueError(f"shape {pixels.shape}")
-    except (scipy.io.matlab.MatReadError, *_DAMAGE) as error:
+    except (scipy.io.matlab.MatReadError, *_DAMAGE_ERRORS) as error:
         raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
-    return Stored(*_distinct(pixels), [], Orientation(1, 1), np.zeros(0, int))
+    codes, values = _distinct(pixels)
+    return Stored(codes, values, colors=[], orientation=Orientation(UPRIGHT, UPRIGHT), transparent=np.zeros(0, int))

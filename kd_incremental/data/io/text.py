@@ -1,4 +1,4 @@
-"""Text, JSON, YAML and CSV files, however they were saved. Each reader gives data or an InputError."""
+"""Reading text, JSON, XML, YAML and CSV files, however they were saved. A bad file raises InputError."""
 
 import codecs
 import csv
@@ -20,18 +20,22 @@ MAX_TEXT_BYTES = 256 << 20
 MAX_TABLE_BYTES = 1 << 20
 MAX_NESTING = 100
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_END_BYTES = 1 << 18  # How much `ends_of` reads at each end.
+# A table for `str.translate` that deletes byte-order marks, zero-width spaces and DOS's end-of-file mark.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_PADDING = "\ufeff\x1a\0 \r\n\t"  # What editors and tools leave around a JSON or XML document.
 _COMMENT = re.compile(r"^\s*#+(\s.*)?$|\s#+\s.*")
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """Returns the text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, and of at most `limit` bytes."""
     try:
         if path.stat().st_size > limit:
             raise InputError(f"{path} is larger than the limit of {limit >> 20} MB for such a file.")
@@ -46,22 +50,28 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def tidy(text: str) -> str:
-    """One form of each accent, and none of the characters that editors leave unseen."""
+    """Returns the text with its accents composed (NFC), and without the invisible characters that editors leave."""
     return unicodedata.normalize("NFC", text).translate(_INVISIBLE)
 
 
 def read_lines(path: Path, limit: int = MAX_TEXT_BYTES) -> list[tuple[int, str]]:
-    """The number and trimmed text of each line that holds more than a `# comment`."""
-    lines = tidy(read_text(path, limit)).splitlines()
-    return [(number, kept) for number, line in enumerate(lines, 1) if (kept := _COMMENT.sub("", line).strip())]
+    """Returns the number, from 1, and the trimmed text of each line, without `# comments` and empty lines."""
+    lines = []
+    for number, line in enumerate(tidy(read_text(path, limit)).splitlines(), 1):
+        text = _COMMENT.sub("", line).strip()
+        if text:
+            lines.append((number, text))
+    return lines
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
+    """Returns a file's bytes as text, in the encoding that they look like. `path` names the file in a warning."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
     if b"\0" in raw:  # UTF-16 without its mark: the zero bytes of ASCII give the byte order.
-        return raw.decode("utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le")
+        zeros_come_first = raw[::2].count(0) > raw[1::2].count(0)
+        return raw.decode("utf-16-be" if zeros_come_first else "utf-16-le")
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
@@ -73,24 +83,28 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def ends_of(path: Path) -> bytes:
-    """The start and the end of a text file, in lower case, for a quick look at its ASCII in any encoding."""
+    """Returns the first and the last 256 KB of a text file, for a quick search of its ASCII.
+
+    The bytes are in lower case and without zeros, so that a search works on UTF-16 too.
+    """
     try:
         with path.open("rb") as file:
-            head = file.read(1 << 18)
-            file.seek(max(file.tell(), path.stat().st_size - (1 << 18)))
-            return (head + file.read()).replace(b"\0", b"").lower()
+            head = file.read(_END_BYTES)
+            file.seek(max(file.tell(), path.stat().st_size - _END_BYTES))
+            tail = file.read()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    return (head + tail).replace(b"\0", b"").lower()
 
 
 def mentions(path: Path, *keys: str) -> bool:
-    """Whether a JSON file has one of `keys` near its start or its end. It does not read the rest."""
+    """Returns whether a JSON file has one of the lower-case `keys` near its start or its end. The rest is not read."""
     ends = ends_of(path)
     return any(re.search(rf'"{key}"\s*:'.encode(), ends) for key in keys)
 
 
 class _Spelled(dict[str, Any]):
-    """An object with keys in lower case, which also knows how they were written."""
+    """A JSON object with its keys in lower case. `spelling` maps each of them to the key as it was written."""
 
     def __init__(self, pairs: list[tuple[str, Any]]) -> None:
         super().__init__(_lowered(pairs))
@@ -102,8 +116,11 @@ def _lowered(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_any_json(path: Path, keep_spelling: bool = False) -> Any:
-    """The keys of its objects are in lower case. With `keep_spelling`, each object's `spelling` has the originals."""
-    text = read_text(path, MAX_JSON_BYTES).strip("\ufeff\x1a\0 \r\n\t")
+    """Returns the value in a JSON file, with the keys of its objects in lower case.
+
+    With `keep_spelling`, each object has an attribute `spelling` that maps its keys to the keys as written.
+    """
+    text = read_text(path, MAX_JSON_BYTES).strip(_PADDING)
     try:
         return json.loads(text, object_pairs_hook=_Spelled if keep_spelling else _lowered, strict=False)
     except RecursionError:
@@ -113,6 +130,7 @@ def read_any_json(path: Path, keep_spelling: bool = False) -> Any:
 
 
 def read_object(path: Path) -> dict[str, Any]:
+    """Returns the object in a JSON file, with all keys in lower case. Raises InputError for any other value."""
     value = read_any_json(path)
     if not isinstance(value, dict):
         raise InputError(f"{path} holds a {type(value).__name__}, not a JSON object.")
@@ -120,11 +138,14 @@ def read_object(path: Path) -> dict[str, Any]:
 
 
 def read_xml(path: Path) -> Element:
-    """Its root, with tags and attributes in lower case. Entities, which can read files or explode, are refused."""
+    """Returns the root of an XML file, with its tags and attribute names in lower case.
+
+    Document types and entities are refused, since they can read other files or expand without limit.
+    """
     from defusedxml import DefusedXmlException, ElementTree
 
     # The declaration names the encoding of the tool that wrote it, which an editor may have changed.
-    text = re.sub(r"(?i)^<\?xml[^>]*>", "", read_text(path).strip("\ufeff\x1a\0 \r\n\t"))
+    text = re.sub(r"(?i)^<\?xml[^>]*>", "", read_text(path).strip(_PADDING))
     depth = 0
     try:
         for event, element in ElementTree.iterparse(io.StringIO(text), ("start", "end"), forbid_dtd=True):
@@ -137,52 +158,69 @@ def read_xml(path: Path) -> Element:
         raise InputError(f"{path} declares a document type or entities, which no export needs. Remove them.") from error
     except ElementTree.ParseError as error:
         raise InputError(f"{path} is not valid XML: {error}. Is it complete?") from error
-    return element
+    return element  # The last event is the end of the root.
 
 
 def read_yaml_entry(path: Path, key: str) -> list[str] | dict[str, str] | str | None:
-    """A top-level entry as it is written. No value is converted, so classes named `no` or `007` keep their names."""
+    """Returns the value of a YAML file's top-level `key`, given in lower case, or None if it has no such key.
+
+    Every scalar stays text, so classes named `no` or `007` keep their names.
+    """
     import yaml
 
-    # Paths are not used, and those typed on Windows are often not valid YAML.
-    text = re.sub(
-        r"(?im)^(path|train|val|test)\s*:.*\\.*$", "", "\n".join(tidy(read_text(path, MAX_TABLE_BYTES)).splitlines())
-    )
-    text = text.replace("\t", "  ").replace("\xa0", " ")
-    try:
-        depth = 0
-        for event in yaml.parse(text, yaml.SafeLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_NESTING:
-                raise InputError(f"{path} is nested more than {MAX_NESTING} deep.")
-        root = yaml.compose(text, yaml.SafeLoader)
-    except (yaml.YAMLError, ValueError, OverflowError) as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from error
-
-    def word(node: Any) -> str:
+    def text_of_scalar(node: Any) -> str:
         if not isinstance(node, yaml.ScalarNode):
             raise InputError(f"{path}, line {node.start_mark.line + 1}: {key} must hold plain names.")
         return node.value.strip()
 
+    root = _parse_yaml(path)
     entries = root.value if isinstance(root, yaml.MappingNode) else ()
-    found = [node for name, node in entries if isinstance(name, yaml.ScalarNode) and name.value.lower() == key]
-    if not found:
+    matches = [node for name, node in entries if isinstance(name, yaml.ScalarNode) and name.value.lower() == key]
+    if not matches:
         return None
-    if isinstance(found[-1], yaml.MappingNode):
-        mapping = {word(name): word(node) for name, node in found[-1].value}
-        if len(mapping) < len(found[-1].value):
+    entry = matches[-1]
+    if isinstance(entry, yaml.MappingNode):
+        mapping = {text_of_scalar(name): text_of_scalar(node) for name, node in entry.value}
+        if len(mapping) < len(entry.value):
             raise InputError(f"{path}: {key} gives one number to two classes.")
         return mapping
-    return [*map(word, found[-1].value)] if isinstance(found[-1], yaml.SequenceNode) else word(found[-1])
+    if isinstance(entry, yaml.SequenceNode):
+        return [text_of_scalar(node) for node in entry.value]
+    return text_of_scalar(entry)
+
+
+def _parse_yaml(path: Path) -> Any:
+    """Returns the root node of a YAML file, or None for an empty one."""
+    import yaml
+
+    text = "\n".join(tidy(read_text(path, MAX_TABLE_BYTES)).splitlines())
+    # Paths with backslashes, as typed on Windows, are often not valid YAML. They are not used, so they are dropped.
+    text = re.sub(r"(?im)^(path|train|val|test)\s*:.*\\.*$", "", text)
+    text = text.replace("\t", "  ").replace("\xa0", " ")
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.SafeLoader):
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
+            if depth > MAX_NESTING:
+                raise InputError(f"{path} is nested more than {MAX_NESTING} deep.")
+        return yaml.compose(text, yaml.SafeLoader)
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())[:300]}") from error
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """The number and trimmed cells of each row that is not empty. The separator is the one that most rows have."""
+    """Returns the number, from 1, and the trimmed cells of each row of a CSV file that is not empty.
+
+    The separator is whichever of semicolon, tab, bar and comma splits the most rows.
+    """
     lines = tidy(read_text(path, MAX_TABLE_BYTES)).splitlines(keepends=True)
     try:
-        tables = [list(csv.reader(lines, delimiter=mark, skipinitialspace=True)) for mark in ";\t|,"]
+        candidates = [list(csv.reader(lines, delimiter=separator, skipinitialspace=True)) for separator in ";\t|,"]
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}.") from error
-    table = max(tables, key=lambda rows: sum(len(row) > 1 for row in rows))
-    rows = [(number, [cell.strip() for cell in row]) for number, row in enumerate(table, 1)]
-    return [(number, row) for number, row in rows if any(row)]
+    table = max(candidates, key=lambda rows: sum(len(row) > 1 for row in rows))
+    trimmed = [[cell.strip() for cell in row] for row in table]
+    return [(number, cells) for number, cells in enumerate(trimmed, 1) if any(cells)]

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from http import HTTPStatus
 from pathlib import Path
 
 from kd_incremental.core.bars import Bar
@@ -19,7 +20,10 @@ class TransferError(Exception):
 
 
 def complete(url: str, partial: Path) -> None:
-    """Adds the bytes that `partial` lacks. It gives up after three tries in a row that bring nothing new."""
+    """Downloads the bytes of `url` that the file `partial` still lacks, and appends them to it.
+
+    Raises TransferError if the server refuses, or after three tries in a row that bring nothing new.
+    """
     import requests  # Slow to import, and most runs download nothing.
 
     furthest = _size(partial)
@@ -39,13 +43,16 @@ def complete(url: str, partial: Path) -> None:
 
 
 def _request_the_rest(url: str, partial: Path) -> None:
+    """Makes one request for the missing bytes, and writes what arrives. Raises an error of `requests` if it fails."""
     import requests
 
     start = _size(partial)
-    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={start}-"} if start else {})
+    headers = {"Accept-Encoding": "identity"}
+    if start:
+        headers["Range"] = f"bytes={start}-"
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as response:
-        if start and response.status_code == 416:  # Nothing is left to send. The checksum will judge the file.
-            return
+        if start and response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return  # Nothing is left to send. The checksum will judge the file.
         response.raise_for_status()
         if not re.match(rf"bytes {start}-", response.headers.get("Content-Range", "")):
             start = 0  # This server sends the whole file again.
@@ -60,4 +67,5 @@ def _request_the_rest(url: str, partial: Path) -> None:
 
 
 def _size(file: Path) -> int:
+    """Returns a file's size in bytes, or 0 if it does not exist."""
     return file.stat().st_size if file.exists() else 0

@@ -25,15 +25,20 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Split:
-    """Some of the cached images."""
+    """A selection of cached images, such as the validation set or a step's D_k.
+
+    `ids`, `holds` and `rows` cover the selected images. `records`, `areas` and `sizes` cover the whole cached split.
+    """
 
     class_names: tuple[str, ...]
+    """The class that each mask value stands for."""
     ids: np.ndarray
     holds: np.ndarray
-    """bool [images, classes]"""
+    """bool [images, classes]: whether each image has pixels of each class."""
     rows: np.ndarray
-    """Each image's place in `records`."""
+    """Each image's index in `records`."""
     records: Any
+    """The serialised examples, with random access."""
     folder: CacheFolder | None = None
     areas: np.ndarray | None = None
     """int [records, classes]: the pixels of each class."""
@@ -44,43 +49,56 @@ class Split:
         return len(self.ids)
 
     def shows(self, name: str) -> bool:
+        """Returns whether any of the images has pixels of the class `name`."""
         return name in self.class_names and bool(self.holds[:, self.class_names.index(name)].any())
 
     def pixels(self) -> np.ndarray:
-        """int [images, classes]"""
+        """Returns int [images, classes]: how many pixels of each class each image has."""
         assert self.areas is not None
         return self.areas[self.rows]
 
     def shapes(self) -> np.ndarray:
+        """Returns int [images, 2]: each image's height and width."""
         assert self.sizes is not None
         return self.sizes[self.rows]
 
     def take(self, chosen: np.ndarray) -> "Split":
+        """Returns the images that `chosen` picks, which is an array of indices or bool [images]."""
         return dataclasses.replace(self, ids=self.ids[chosen], holds=self.holds[chosen], rows=self.rows[chosen])
 
     def select(self, rule: ImageRule) -> "Split":
-        """The images that pass a rule: a tf.data filter on the recorded classes."""
-        wanted, barred = (np.isin(self.class_names, names or ()) for names in (rule.any_of, rule.none_of))
+        """Returns the images that pass a rule, by a tf.data filter on their recorded classes."""
+        wanted = np.isin(self.class_names, rule.any_of or ())
+        barred = np.isin(self.class_names, rule.none_of or ())
 
         def passes(number: tf.Tensor, holds: tf.Tensor) -> tf.Tensor:
-            return (tf.reduce_any(holds & wanted) | (rule.any_of is None)) & ~tf.reduce_any(holds & barred)
+            has_wanted = tf.reduce_any(holds & wanted) | (rule.any_of is None)
+            has_barred = tf.reduce_any(holds & barred)
+            return has_wanted & ~has_barred
 
         passed = tf.data.Dataset.from_tensor_slices((np.arange(len(self)), self.holds)).filter(passes)
-        numbers, _ = next(passed.batch(len(self) + 1).as_numpy_iterator(), ([], None))
+        all_in_one_batch = passed.batch(len(self) + 1).as_numpy_iterator()  # A batch size may not be 0.
+        numbers, _ = next(all_in_one_batch, ([], None))
         return self.take(np.array(numbers, np.int64))
 
     def record(self, number: int) -> bytes:
+        """Returns the serialised example of the image at index `number`. Raises InputError if the cache is damaged."""
         try:
             return self.records[int(self.rows[number])]
         except (IndexError, RuntimeError) as error:  # A failed checksum, as array_record reports it.
-            raise self.folder.condemn() if self.folder else error from error
+            if self.folder is None:
+                raise
+            raise self.folder.mark_damaged() from error
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A checked and cached data set, ready for training and scoring."""
+
     name: str
     classes: tuple[Class, ...]
     by_frequency: tuple[str, ...]
+    """The class names, most frequent first: in the paper's order if it has one, or else by training pixels."""
     train: Split
     val: Split
     digest: str
@@ -91,42 +109,73 @@ class Dataset:
 def open_dataset(
     config: DataConfig, spelling: Sequence[str] = (), *, scoring_only: bool = False, same_data: bool = False
 ) -> Dataset:
-    """Finds the files, and checks and caches them on first use. Class names follow a model's `spelling`.
+    """Finds the data set's files, checks and caches them on first use, and returns the cached data set.
 
-    `same_data` says that the model was trained on a part of this data set.
+    Args:
+        config: Says which data to read, and how. With `holdout`, `val` is taken out of the training images.
+        spelling: A model's class names. The data's classes take their spelling.
+        scoring_only: Whether nothing will be trained, so that the data needs no training images.
+        same_data: Whether that model was trained on a part of this data set, so that unnamed classes mean the same.
+
+    Raises:
+        InputError: The files are missing or have problems, or a split that is needed is empty.
     """
     if config.eval_crop < 0:
         raise InputError(f"--eval_crop={config.eval_crop} must be 0 or more.")
     source, reading = open_source(find_source(config), config)
     if not scoring_only and not same_data:
         source.check_unnamed(spelling)
-    for split in ["train"] if config.holdout else ["val"] if scoring_only else SPLITS:
+    for split in _needed_splits(config.holdout, scoring_only):
         if not getattr(source, split):
             raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")
     builder, folder = prepare(config, source, reading)
-    index = builder.info.metadata
+    metadata = builder.info.metadata
     names = in_spelling(names_of(source.classes), spelling)
-    train, val = (_open_split(builder, folder, split, names) for split in SPLITS)
-    for warning in index["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
+    train = _open_split(builder, folder, "train", names)
+    val = _open_split(builder, folder, "val", names)
+    for warning in metadata["warnings"] + shift_warnings(source.classes, np.vstack([train.holds, val.holds])):
         log.warning(warning)
 
     if config.holdout:
-        held = np.array([name in source.held_out if source.held_out else is_held_out(name) for name in train.ids])
-        val = train.take(held)
-        train = train.take(~held)
-    counted = sorted(names, key=lambda name: -index["train"]["pixels"][names.index(name)])
+        train, val = _hold_out(train, source.held_out)
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
-    by_frequency = respell(paper_frequency_order(config) or counted, names)
-    return Dataset(config.dataset, classes, by_frequency, train, val, index["digest"], config)
+    training_pixels = metadata["train"]["pixels"]
+    by_pixels = sorted(names, key=lambda name: -training_pixels[names.index(name)])
+    by_frequency = respell(paper_frequency_order(config) or by_pixels, names)
+    return Dataset(config.dataset, classes, by_frequency, train, val, metadata["digest"], config)
+
+
+def _needed_splits(holdout: bool, scoring_only: bool) -> Sequence[str]:
+    """Returns the source's splits that must not be empty."""
+    if holdout:
+        return ("train",)
+    return ("val",) if scoring_only else SPLITS
+
+
+def _hold_out(train: Split, listed_ids: frozenset[str]) -> tuple[Split, Split]:
+    """Returns the images to train on, and those to score on: the listed ones, or without a list about a fifth."""
+    if listed_ids:
+        held = np.array([image_id in listed_ids for image_id in train.ids])
+    else:
+        held = np.array([is_held_out(image_id) for image_id in train.ids])
+    return train.take(~held), train.take(held)
 
 
 def _open_split(builder: Any, folder: CacheFolder, split: str, names: tuple[str, ...]) -> Split:
+    """Returns all the images of a cached split, described by the index in the builder's metadata."""
     index = builder.info.metadata[split]
-    areas = np.zeros((len(index["ids"]), len(names)), np.int32)
-    for row, values, counts in zip(areas, index["classes"], index["areas"], strict=True):
-        row[values] = counts
-    holds = areas > 0
-    sizes = np.reshape(index["sizes"], (-1, 2))
+    count = len(index["ids"])
+    areas = np.zeros((count, len(names)), np.int32)
+    for row, classes, class_areas in zip(areas, index["classes"], index["areas"], strict=True):
+        row[classes] = class_areas
     raw = tfds.decode.DeserializeMethod.RAW_BYTES
-    records = builder.as_data_source(split, deserialize_method=raw) if len(holds) else ()
-    return Split(names, np.array(index["ids"], object), holds, np.arange(len(holds)), records, folder, areas, sizes)
+    return Split(
+        class_names=names,
+        ids=np.array(index["ids"], object),
+        holds=areas > 0,
+        rows=np.arange(count),
+        records=builder.as_data_source(split, deserialize_method=raw) if count else (),
+        folder=folder,
+        areas=areas,
+        sizes=np.reshape(index["sizes"], (-1, 2)),
+    )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from kd_incremental.core.classes import name_key, names_of
+from kd_incremental.core.classes import name_key
 from kd_incremental.core.errors import few
 from kd_incremental.data.formats.shared.contents import Contents, table_of
 from kd_incremental.data.formats.shared.looks import are_black_and_white
@@ -13,49 +13,73 @@ from kd_incremental.data.formats.shared.tree import Tree, split_in, without_spli
 from kd_incremental.data.samples import Pair
 
 _MASK_WORDS = re.compile(r"(?i)(?<![a-z])(masks?|labels?|gts?|ground.?truth|annotations?|images?|imgs?)(?![a-z])")
-_OTHER_GROUPS = re.compile(
+# Digits and words that show a folder to group masks by something other than their class.
+_NOT_A_CLASS_NAME = re.compile(
     r"(?i)\d|(?<![a-z])(batch|part|set|day|scene|seq|sequence|video|camera|cam|site|patient|subject|fold|left|right|"
-    r"png|tiff?|jpe?g|bmp|old|new|final|fixed|raw|annotator|rater|reader|observer|expert|manual|(mon|tues|wednes|thurs|fri|satur|sun)day)(?![a-z])"
+    r"png|tiff?|jpe?g|bmp|old|new|final|fixed|raw|annotator|rater|reader|observer|expert|manual|"
+    r"(mon|tues|wednes|thurs|fri|satur|sun)day)(?![a-z])"
 )
 
 
 def classes_named_by(tree: Tree, folders: Sequence[Path]) -> dict[Path, str]:
-    """The class of each folder of masks. Empty unless the last word in which their paths differ could name one."""
-    places = {folder: [_word(part) for part in tree.parts(folder) if without_split(part)] for folder in folders}
-    if len({*map(len, places.values())}) != 1:
+    """Returns the class name of each folder of masks, from the deepest level at which their paths differ.
+
+    Levels that differ only by the split do not count. The result is empty unless every name could be a class's.
+    """
+    paths = {folder: [_bare_name(part) for part in tree.parts(folder) if without_split(part)] for folder in folders}
+    if len({len(names) for names in paths.values()}) != 1:
         return {}
-    differing = [words for words in zip(*places.values(), strict=True) if len({*map(name_key, words)}) > 1]
-    differing = [words for words in differing if not all(map(split_in, words))]
-    if not differing or not all(word and not _OTHER_GROUPS.search(word) for word in differing[-1]):
+    differing_levels = [
+        names
+        for names in zip(*paths.values(), strict=True)
+        if len({*map(name_key, names)}) > 1 and not all(map(split_in, names))
+    ]
+    if not differing_levels:
         return {}
-    return dict(zip(places, differing[-1], strict=True))
+    class_names = differing_levels[-1]
+    if any(not name or _NOT_A_CLASS_NAME.search(name) for name in class_names):
+        return {}
+    return dict(zip(paths, class_names, strict=True))
 
 
-def _word(folder_name: str) -> str:
-    return _MASK_WORDS.sub("", re.sub(r"^\d+[\W_]+", "", folder_name)).strip(" _-.")
+def _bare_name(folder_name: str) -> str:
+    """Returns a folder's name without a leading number and words such as `masks`: `01_crack_masks` gives `crack`."""
+    unnumbered = re.sub(r"^\d+[\W_]+", "", folder_name)
+    return _MASK_WORDS.sub("", unnumbered).strip(" _-.")
 
 
 def name_by_folders(tree: Tree, contents: Contents) -> bool:
-    """Gives each mask the class of its folder, if the class list is absent or agrees. Returns whether it did."""
-    pairs = [sample for samples in contents.splits.values() for sample in samples if isinstance(sample, Pair)]
-    masks: dict[Path, list[Path]] = {}
-    for path in (path for pair in pairs for path in pair.masks):
-        masks.setdefault(path.parent, []).append(path)
-    named = classes_named_by(tree, list(masks))
-    listed = {*map(name_key, names_of(contents.table.classes))} if contents.table else None
-    if not named or not all(map(are_black_and_white, masks.values())):
+    """Gives each mask in `contents` the class that its folder names, and returns whether it did.
+
+    It does so only if the masks are black and white, and the class list, if there is one, has all those names.
+    """
+    pairs = contents.pairs()
+    masks_by_folder: dict[Path, list[Path]] = {}
+    for pair in pairs:
+        for path in pair.masks:
+            masks_by_folder.setdefault(path.parent, []).append(path)
+    class_of_folder = classes_named_by(tree, list(masks_by_folder))
+    if not class_of_folder or not all(map(are_black_and_white, masks_by_folder.values())):
         return False
-    if listed is not None and not {*map(name_key, named.values())} <= listed:
-        return False
-    contents.table = contents.table or table_of(named.values(), tree.root)
+    class_names = list(dict.fromkeys(class_of_folder.values()))
+    if contents.table:
+        listed = {name_key(item.name) for item in contents.table.classes}
+        if any(name_key(name) not in listed for name in class_names):
+            return False
+    else:
+        contents.table = table_of(class_names, tree.root)
+
+    def with_layers(pair: Pair) -> Pair:
+        return dataclasses.replace(pair, layers=tuple(class_of_folder[path.parent] for path in pair.masks))
+
     contents.drawn = True
-    for samples in contents.splits.values():
-        for place, pair in enumerate(samples):
-            if isinstance(pair, Pair):
-                samples[place] = dataclasses.replace(pair, layers=tuple(named[path.parent] for path in pair.masks))
-    # Folders that share no photo may be sources or diagnoses instead, which only the user can tell.
-    (contents.notes if any(len(pair.masks) > 1 for pair in pairs) else contents.warnings).append(
-        f"The masks are black and white, so their folders name the classes: {few(dict.fromkeys(named.values()))}. "
+    contents.change_pairs(with_layers)
+    message = (
+        f"The masks are black and white, so their folders name the classes: {few(class_names)}. "
         "If they all show one class, give a --class_list with the lines `background` and its name."
     )
+    if any(len(pair.masks) > 1 for pair in pairs):
+        contents.notes.append(message)
+    else:  # Folders that share no photo may be sources or diagnoses instead, which only the user can tell.
+        contents.warnings.append(message)
     return True

@@ -1,6 +1,6 @@
 """What a layout finds in an export: its class list and samples, before `--void` and `--background` apply."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,52 +9,77 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.io.class_tables import ClassTable, read_table
-from kd_incremental.data.samples import Sample
+from kd_incremental.data.samples import Pair, Sample
 
-_LIST_NAMES = ("classes.txt", "class_dict.csv", "classes.csv", "_classes.csv", "labelmap.txt", "class_names.txt")
-_LIST_NAMES_TOO = ("label_colors.txt", "labels.txt", "obj.names", "codes.txt")
+# In order of preference.
+_CLASS_LIST_NAMES = (
+    "classes.txt",
+    "class_dict.csv",
+    "classes.csv",
+    "_classes.csv",
+    "labelmap.txt",
+    "class_names.txt",
+    "label_colors.txt",
+    "labels.txt",
+    "obj.names",
+    "codes.txt",
+)
 
 
 class NoOutlinesError(InputError):
-    """The labels are boxes at most."""
+    """An export has no outlines, only boxes or nothing. Another layout may still find masks in it."""
 
 
 @dataclass
 class Contents:
+    """The classes and samples that a layout's `read` has found, with what the user should be told about them."""
+
     table: ClassTable | None
     """None if the export does not name its classes."""
     splits: dict[str | None, list[Sample]] = field(default_factory=dict)
-    """By train, val, test, or None for images that belong to none."""
+    """The samples of train, val and test, and under None those that belong to no split."""
     warnings: list[str] = field(default_factory=list)
     drawn: bool = False
-    """Whether masks are drawn from shapes. Their classes go by name, and they get a background."""
-    listed: bool = False
-    """Whether lists of names have given the splits already."""
+    """Whether masks are drawn from shapes or from a file for each class. Classes then go by name, with a background."""
+    splits_are_final: bool = False
+    """Whether the layout has settled the splits, so that lists such as `val.txt` are not looked for."""
     notes: list[str] = field(default_factory=list)
     expected: set[Path] = field(default_factory=set)
-    """Pictures that belong to the layout though no sample needs them."""
-    rivals: str = ""
-    """A question about several folders of masks for one of images. It is dropped if those turn out to be classes."""
+    """Pictures that no sample uses, but that need no warning."""
+    ambiguity: str = ""
+    """The error to raise about several folders of masks for one of images, unless those turn out to be classes."""
 
     def add(self, split: str | None, samples: Iterable[Sample]) -> None:
         self.splits.setdefault(split, []).extend(samples)
 
+    def pairs(self) -> list[Pair]:
+        """Returns the samples of all splits that are pairs of image and mask files."""
+        return [sample for samples in self.splits.values() for sample in samples if isinstance(sample, Pair)]
+
+    def change_pairs(self, change: Callable[[Pair], Pair]) -> None:
+        """Replaces each pair by what `change` returns for it."""
+        for split, samples in self.splits.items():
+            self.splits[split] = [change(sample) if isinstance(sample, Pair) else sample for sample in samples]
+
 
 def class_table(tree: Tree, config: DataConfig) -> ClassTable | None:
-    """The class list that `--class_list` names, or else the one that the export brings."""
+    """Returns the class list that `--class_list` names, or else the one that the export brings, or else None."""
     if config.class_list:
         return read_table(Path(config.class_list))
-    files = [path for name in (*_LIST_NAMES, *_LIST_NAMES_TOO) for path in tree.named(name) if path.is_file()]
+    files = [path for name in _CLASS_LIST_NAMES for path in tree.named(name) if path.is_file()]
     files += [path for path in tree.files(".csv") if "class" in path.stem.lower() and "dict" in path.stem.lower()]
     return read_table(files[0]) if files else None
 
 
-def no_outlines(place: object) -> NoOutlinesError:
-    return NoOutlinesError(f"{place}: there are no outlines. If there are boxes, --boxes=fill takes them as outlines.")
+def no_outlines(location: object) -> NoOutlinesError:
+    """Returns the error for an export without outlines. `location` names its files or its folder."""
+    return NoOutlinesError(
+        f"{location}: there are no outlines. If there are boxes, --boxes=fill takes them as outlines."
+    )
 
 
 def table_of(names: Iterable[str], file: Path) -> ClassTable:
-    """A class list with each name once, in its first spelling."""
+    """Returns a class list with each name once, in its first spelling, and with the values 0, 1, ..."""
     distinct: dict[str, str] = {}
     for name in names:
         if not name.strip():
@@ -62,4 +87,4 @@ def table_of(names: Iterable[str], file: Path) -> ClassTable:
         distinct.setdefault(name_key(name), " ".join(name.split()))
     if len(distinct) >= VOID:
         raise InputError(f"{file} has {len(distinct)} classes, and masks have room for {VOID} with the background.")
-    return ClassTable(numbered(distinct.values()), False, file)
+    return ClassTable(numbered(distinct.values()), file=file)

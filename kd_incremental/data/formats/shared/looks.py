@@ -8,18 +8,18 @@ import numpy as np
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.io.images import opened
-from kd_incremental.data.io.stored_pixels import read_black_and_white
+from kd_incremental.data.io.stored_pixels import LOSSY_FORMATS, read_black_and_white
 
 _FILES_LOOKED_AT = 5
 
 
 def look_like_masks(paths: Sequence[Path]) -> bool:
-    """Whether they are flat areas of few colours."""
+    """Returns whether a few of the files, spread over the list, all consist of flat areas of colour."""
     return bool(paths) and all(map(_is_flat, evenly_spaced(paths, _FILES_LOOKED_AT)))
 
 
 def look_like_depth(paths: Sequence[Path]) -> bool:
-    """Whether they have one channel of more than 8 bits."""
+    """Returns whether the first file has one channel of more than 8 bits, as depth maps do."""
     try:
         with opened(paths[0]) as image:
             return image.mode.startswith(("I", "F"))
@@ -28,19 +28,25 @@ def look_like_depth(paths: Sequence[Path]) -> bool:
 
 
 def are_black_and_white(paths: Sequence[Path]) -> bool:
+    """Returns whether a few of the files, spread over the list, can all be read as masks of one class."""
     return bool(paths) and all(_white_in(path) is not None for path in evenly_spaced(paths, _FILES_LOOKED_AT))
 
 
 def show_field_of_view(paths: Sequence[Path]) -> bool:
-    """Whether they all mark much the same large area, as the masks of a camera's round picture do."""
-    found = [_white_in(path) for path in evenly_spaced(paths, _FILES_LOOKED_AT)]
-    areas = [area for area in found if area is not None and found[0] is not None and area.shape == found[0].shape]
-    if len(areas) < max(len(found), 2):
+    """Returns whether a few of the files all mark much the same large area, as masks of a camera's round view do."""
+    looked_at = [_white_in(path) for path in evenly_spaced(paths, _FILES_LOOKED_AT)]
+    areas = [area for area in looked_at if area is not None]
+    if len(areas) < 2 or len(areas) < len(looked_at) or len({area.shape for area in areas}) > 1:
         return False
-    return bool(np.all(areas, axis=0).sum() > max(0.9 * np.any(areas, axis=0).sum(), 0.4 * areas[0].size))
+    intersection = np.all(areas, axis=0).sum()
+    union = np.any(areas, axis=0).sum()
+    much_the_same = intersection > 0.9 * union
+    large = intersection > 0.4 * areas[0].size
+    return bool(much_the_same and large)
 
 
 def _white_in(path: Path) -> np.ndarray | None:
+    """Returns where a black-and-white file is white, or None for a file of any other kind."""
     try:
         return read_black_and_white(path)
     except InputError:
@@ -48,16 +54,26 @@ def _white_in(path: Path) -> np.ndarray | None:
 
 
 def _is_flat(path: Path) -> bool:
+    """Returns whether an image consists of flat areas with sharp edges. A JPEG must be black and white."""
     try:
         with opened(path) as image:
-            lossy = image.format in ("JPEG", "MPO")
+            lossy = image.format in LOSSY_FORMATS
             pixels = np.atleast_3d(np.asarray(image))
     except InputError:
         return False
     if lossy:
         return _white_in(path) is not None
-    if pixels.shape[1] < 2 or (pixels[:, 1:] == pixels[:, :-1]).all(axis=2).mean() <= 0.8:
+    if pixels.shape[1] < 2:
         return False
-    # A depth map is flat in places too, but it passes through many values one step at a time.
-    steps = np.concatenate([np.abs(np.diff(pixels.astype(np.int32), axis=axis)).max(axis=2).ravel() for axis in (0, 1)])
-    return len(np.unique(pixels)) < 12 or np.sum(steps == 1) < 0.8 * np.count_nonzero(steps)
+    equals_left_neighbour = (pixels[:, 1:] == pixels[:, :-1]).all(axis=2)
+    return equals_left_neighbour.mean() > 0.8 and not _changes_gradually(pixels)
+
+
+def _changes_gradually(pixels: np.ndarray) -> bool:
+    """Returns whether an image passes through many values one step at a time, as a depth map with flat places does."""
+    signed = pixels.astype(np.int32)
+    vertical_steps = np.abs(np.diff(signed, axis=0)).max(axis=2)
+    horizontal_steps = np.abs(np.diff(signed, axis=1)).max(axis=2)
+    steps = np.concatenate([vertical_steps.ravel(), horizontal_steps.ravel()])
+    has_many_values = len(np.unique(pixels)) >= 12
+    return has_many_values and bool(np.sum(steps == 1) >= 0.8 * np.count_nonzero(steps))

@@ -1,7 +1,8 @@
-"""From an export's class list, and `--void` and `--background`, to the classes and the rules for masks."""
+"""Turning an export's class list, `--void` and `--background` into the classes to learn and the rules for masks."""
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from kd_incremental.core.classes import (
     VOID,
@@ -14,6 +15,7 @@ from kd_incremental.core.classes import (
     name_key,
     names_of,
     numbered,
+    objects,
 )
 from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import DataConfig
@@ -26,68 +28,115 @@ _VOID_NAMES = ("void", "ignore", "ignored")
 _MAYBE_VOID_NAMES = (*_VOID_NAMES, "unlabeled", "unlabelled", "undefined")
 
 
+class _Void(NamedTuple):
+    """The mask values, the colours and the names of listed classes that are left out of training and scoring."""
+
+    values: list[int]
+    colors: list[Color]
+    names: set[str]
+
+
 def interpret(
     table: ClassTable, config: DataConfig, *, drawn: bool, plain: bool
 ) -> tuple[tuple[Class, ...], MaskRules]:
-    """The classes to learn, and the rules for reading masks. In the `plain` layout no name is void by itself."""
-    listed = table.classes
-    names = names_of(table.classes)
-    void_values, void_colors, void = _parse_void(config.void, table, drawn)
-    void |= {name for name in names if not plain and name_key(name).strip("_") in _VOID_NAMES}
-    kept = [item for item in listed if item.name not in void]
-    for name in (item.name for item in kept if name_key(item.name).strip("_") in _MAYBE_VOID_NAMES):
-        if name_key(name) != name_key(config.background or ""):
+    """Returns the classes to learn, and the rules that map the labels to indices in those classes.
+
+    Args:
+        table: The classes as the export lists them.
+        config: Gives `void`, `background` and `mask_encoding`.
+        drawn: Whether labels go by name and have no values of their own (`Contents.drawn`).
+        plain: Whether the layout is `plain`, in which no class is void just because of its name.
+    """
+    void = _parse_void(config.void, table, drawn)
+    if not plain:
+        void.names.update(item.name for item in table.classes if _is_among(item.name, _VOID_NAMES))
+    kept = [item for item in table.classes if item.name not in void.names]
+    _warn_of_void_names(kept, config.background)
+    renamed = _rename_background(kept, config.background)
+    classes = _assign_values(renamed, drawn)
+    if not classes or (drawn and len(classes) < 2):
+        listed = ", ".join(names_of(table.classes)) or "none"
+        raise InputError(f"{table.file} leaves no class to learn; it lists {listed}.")
+
+    index_of_name = {name_key(item.name): index for index, item in enumerate(classes)}
+    # The index in `classes`, or void, that each of the export's classes becomes.
+    targets = {item: index_of_name[name_key(new.name)] for item, new in zip(kept, renamed, strict=True)}
+    targets |= {item: VOID for item in table.classes if item.name in void.names}
+
+    by_name = {name_key(item.name): target for item, target in targets.items()}
+    by_value = {item.id: target for item, target in targets.items()}
+    by_value |= {value: by_name[name_key(name)] for value, name in table.repeats}
+    by_value |= dict.fromkeys(void.values, VOID)
+    by_color: dict[Color, int] = {VOID_COLOR: VOID}
+    by_color |= {item.color: target for item, target in targets.items()}
+    by_color |= dict.fromkeys(void.colors, VOID)
+    void_by_name = dict.fromkeys(["__ignore__", *map(name_key, config.void)], VOID)
+
+    has_class_list_file = table.file is not None and not table.file.is_dir()
+    rules = MaskRules(
+        len(classes),
+        colors=by_color,
+        colors_declared=table.colored,
+        values=by_value,
+        palettes_are_pictures=table.colored and not plain,
+        void_is_certain=drawn or bool(void.names or config.void) or not has_class_list_file,
+        black_and_white=table.black_and_white and config.mask_encoding in ("auto", "binary"),
+        names=void_by_name | index_of_name | by_name,
+    )
+    return classes, rules
+
+
+def _is_among(name: str, words: Sequence[str]) -> bool:
+    """Returns whether a class name is one of `words`, whatever its letter case and the underscores around it."""
+    return name_key(name).strip("_") in words
+
+
+def _warn_of_void_names(kept: Sequence[Class], background: str | None) -> None:
+    """Logs a warning for each class that will be learned although its name suggests void."""
+    for name in names_of(kept):
+        if _is_among(name, _MAYBE_VOID_NAMES) and name_key(name) != name_key(background or ""):
             log.warning("%r is learned and scored as a class. To leave its pixels out, pass --void=%s.", name, name)
 
-    chosen = lookup([config.background], names_of(kept), "--background") if config.background else ()
-    if chosen and (other := [item.name for item in kept if is_background(item.name) and item.name not in chosen]):
-        raise InputError(f"--background={config.background}, but the data has a class {other[0]!r} too.")
-    classes = [item._replace(name="background") if item.name in chosen else item for item in kept]
-    if drawn:  # Masks have no values of their own, so the background comes first and the rest count from 1.
-        ordered = sorted(classes, key=lambda item: not is_background(item.name))
-        first = [] if ordered and is_background(ordered[0].name) else ["background"]
-        result = numbered([*first, *names_of(ordered)])
-    else:  # 255 is void in the masks that `predict` writes, so a class with a larger value gets a free one.
-        result = extend((), [item._replace(id=item.id if item.id < VOID else 0) for item in classes])
-    if not result or (drawn and len(result) < 2):
-        raise InputError(f"{table.file} leaves no class to learn; it lists {', '.join(names) or 'none'}.")
 
-    place = {name_key(item.name): index for index, item in enumerate(result)}
-    meant = {item: place[name_key(new.name)] for item, new in zip(kept, classes, strict=True)}
-    meant |= {item: VOID for item in listed if item.name in void}
-    by_name = {name_key(item.name): value for item, value in meant.items()}
-    values = {item.id: value for item, value in meant.items()}
-    values |= {value: by_name[name_key(name)] for value, name in table.repeats} | dict.fromkeys(void_values, VOID)
-    rules = MaskRules(
-        len(result),
-        {VOID_COLOR: VOID, **{item.color: value for item, value in meant.items()}, **dict.fromkeys(void_colors, VOID)},
-        table.colored,
-        values,
-        palettes_are_pictures=table.colored and not plain,
-        void_is_certain=drawn or bool(void or config.void) or table.file is None or table.file.is_dir(),
-        black_and_white=table.black_and_white and config.mask_encoding in ("auto", "binary"),
-        names={"__ignore__": VOID, **dict.fromkeys(map(name_key, config.void), VOID), **place, **by_name},
-    )
-    return result, rules
+def _rename_background(classes: list[Class], background: str | None) -> list[Class]:
+    """Returns the classes, with the one that `--background` names renamed to `background`."""
+    if not background:
+        return classes
+    (chosen,) = lookup([background], names_of(classes), "--background")
+    for item in classes:
+        if is_background(item.name) and item.name != chosen:
+            raise InputError(f"--background={background}, but the data has a class {item.name!r} too.")
+    return [item._replace(name="background") if item.name == chosen else item for item in classes]
 
 
-def _parse_void(entries: Sequence[str], table: ClassTable, drawn: bool) -> tuple[list[int], list[Color], set[str]]:
-    """The values, the colours, and the listed classes that `--void` names in any of the three ways."""
-    values = []
-    colors = []
-    names = set[str]()
-    known = names_of(table.classes)
+def _assign_values(classes: Sequence[Class], drawn: bool) -> tuple[Class, ...]:
+    """Returns the classes with the values that stand for them in the masks that `predict` writes."""
+    if drawn:  # The labels have no values of their own, so the background is 0 and the rest count from 1.
+        names = names_of(classes)
+        backgrounds = [name for name in names if is_background(name)] or ["background"]
+        return numbered([*backgrounds, *objects(names)])
+    # 255 is void in those masks, so a class with that value or a larger one gets the lowest that is free.
+    return extend((), [item if item.id < VOID else item._replace(id=0) for item in classes])
+
+
+def _parse_void(entries: Sequence[str], table: ClassTable, drawn: bool) -> _Void:
+    """Returns what the entries of `--void` name. A listed class is void if its name, value or colour is given."""
+    void = _Void(values=[], colors=[], names=set())
+    listed_names = names_of(table.classes)
+    # Shapes may have names that a separate class list omits, so those cannot be checked against it.
+    allows_unlisted_names = drawn and table.file is not None and table.file.suffix in (".txt", ".csv")
     for entry in entries:
         color = parse_color(entry)
-        is_listed = name_key(entry) in map(name_key, known)
+        is_listed = name_key(entry) in map(name_key, listed_names)
         if color and not drawn:
-            colors.append(color)
-            names |= {item.name for item in table.classes if item.color == color}
+            void.colors.append(color)
+            void.names.update(item.name for item in table.classes if item.color == color)
         elif entry.isdecimal() and not drawn and not is_listed:
-            values.append(int(entry))
-            for item in (item for item in table.classes if item.id == int(entry)):
-                names.add(item.name)
-                log.info("Value %s is void, and so is %r, which stands for it in %s.", entry, item.name, table.file)
-        elif is_listed or not (drawn and table.file and table.file.suffix in (".txt", ".csv")):
-            names |= {*lookup([entry], known, "--void")}
-    return values, colors, names
+            void.values.append(int(entry))
+            for item in table.classes:
+                if item.id == int(entry):
+                    void.names.add(item.name)
+                    log.info("Value %s is void, and so is %r, which stands for it in %s.", entry, item.name, table.file)
+        elif is_listed or not allows_unlisted_names:
+            void.names.update(lookup([entry], listed_names, "--void"))
+    return void

@@ -10,104 +10,160 @@ from kd_incremental.core.errors import few
 from kd_incremental.data.formats.shared.tree import stem_of
 from kd_incremental.data.samples import Pair
 
+# The places where a name may be cut: on either side of a separator, and between a digit and anything else.
 _BOUNDARY = re.compile(r"(?<=[\W_])|(?=[\W_])|(?<=\d)(?=\D)|(?<=\D)(?=\d)")
+# Endings such as `_1` or ` (2)`.
+_NUMBER_AT_END = re.compile(r"[ _.-]\(?\d+\)?$")
+_PART_NUMBER_AT_END = re.compile(r"[ _.-]\(?\d{1,2}\)?$")
+_MAX_AFFIXES = 12
+
+_Trim = Callable[[str], str]
+"""Takes a prefix or a suffix off a stem. What remains is its key, and files with equal keys form a pair."""
 
 
 def pair_files(
     images: Sequence[Path], masks: Sequence[Path], folders: tuple[Path, Path], prefix: str = ""
 ) -> list[Pair]:
-    """A pair for each image or mask, sorted. Its id is `prefix` and the image's stem."""
+    """Returns images and masks paired by name, sorted by id. A file without a partner gets an incomplete pair.
+
+    Args:
+        images: The image files.
+        masks: The mask files. Several may go to one image, as `7_mask` and `7_mask_1` do.
+        folders: The folders of the images and of the masks, for messages.
+        prefix: What each id has before the stem of its image, or of its mask if it has no image.
+    """
     image_stems = {*map(stem_of, images)}
     mask_stems = {*map(stem_of, masks)}
-    image_key, mask_key = _keys(image_stems, mask_stems)
-    keys = {stem: mask_key(stem) for stem in mask_stems}
-    owners = {stem: image_key(stem) for stem in image_stems}
-    if {*keys.values()} - {*owners.values()}:
-        keys, owners = _with_further_masks(keys, owners)
-    groups: dict[str, tuple[list[Path], list[Path]]] = {}
-    for side, (paths, key) in enumerate(((images, owners), (masks, keys))):
-        for path in paths:
-            groups.setdefault(key[stem_of(path)], ([], []))[side].append(path)
-    pairs = [Pair(prefix + stem_of((own or theirs)[0]), own, theirs, folders) for own, theirs in groups.values()]
+    trim_image, trim_mask = _best_trims(image_stems, mask_stems)
+    image_keys = {stem: trim_image(stem) for stem in image_stems}
+    mask_keys = {stem: trim_mask(stem) for stem in mask_stems}
+    if not {*mask_keys.values()} <= {*image_keys.values()}:
+        image_keys, mask_keys = _match_leftover_masks(image_keys, mask_keys)
+    images_by_key = _group_by_key(images, image_keys)
+    masks_by_key = _group_by_key(masks, mask_keys)
+    pairs = []
+    for key in images_by_key | masks_by_key:
+        pair_images = images_by_key.get(key, [])
+        pair_masks = masks_by_key.get(key, [])
+        first_file = (pair_images or pair_masks)[0]
+        pairs.append(Pair(prefix + stem_of(first_file), pair_images, pair_masks, folders))
     return sorted(pairs, key=lambda pair: pair.id)
 
 
-def _with_further_masks(keys: dict[str, str], owners: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
-    """Gives an image the masks whose names go on from its own, as `7_mask` and `7_mask_1` do from `7`.
+def _group_by_key(paths: Sequence[Path], key_of_stem: dict[str, str]) -> dict[str, list[Path]]:
+    groups: dict[str, list[Path]] = {}
+    for path in paths:
+        groups.setdefault(key_of_stem[stem_of(path)], []).append(path)
+    return groups
 
-    That holds only where every mask then has an image. A mask `7_2` may instead have lost the image `7_2`.
+
+def _match_leftover_masks(
+    image_keys: dict[str, str], mask_keys: dict[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Returns the key of each image stem and of each mask stem, changed so that an image may have several masks.
+
+    If every mask's name begins with an image's, as `7_mask` and `7_mask_1` begin with `7`, that decides. Otherwise a
+    leftover `7_mask_1` goes where `7_mask` went.
     """
-    whole = {*owners.values()}
+    image_stems = image_keys.keys()
+    # Where images are named like `7` and `7_1`, a leftover mask `7_2` has more likely lost its own image.
+    if any(_NUMBER_AT_END.search(stem) and _NUMBER_AT_END.sub("", stem) in image_stems for stem in image_stems):
+        return image_keys, mask_keys
 
-    def owner(stem: str) -> str | None:
-        starts = [stem[:place] for place in reversed(_places(stem)) if not stem[place].isalnum()]
-        return stem if stem in owners else next((start for start in starts if start in owners), None)
+    image_of_mask = {stem: image for stem in mask_keys if (image := _image_at_start(stem, image_stems))}
+    if len(image_of_mask) == len(mask_keys):
+        return {stem: stem for stem in image_stems}, image_of_mask
 
-    def first_part(stem: str) -> str | None:
-        plain = re.sub(r"[ _.-]\(?\d{1,2}\)?$", "", stem)
-        return keys[plain] if keys.get(plain) in whole else None
-
-    numbered_alike = any(
-        stem != (plain := re.sub(r"[ _.-]\(?\d+\)?$", "", stem)) and plain in owners for stem in owners
-    )
-    by_start = {stem: start for stem in keys if (start := owner(stem))}
-    if len(by_start) == len(keys) and not numbered_alike:
-        return by_start, {stem: stem for stem in owners}
-    if numbered_alike:
-        return keys, owners
-    return {stem: key if key in whole else first_part(stem) or key for stem, key in keys.items()}, owners
+    keys_with_image = {*image_keys.values()}
+    new_mask_keys = dict(mask_keys)
+    for stem, key in mask_keys.items():
+        first_part_key = mask_keys.get(_PART_NUMBER_AT_END.sub("", stem))
+        if key not in keys_with_image and first_part_key and first_part_key in keys_with_image:
+            new_mask_keys[stem] = first_part_key
+    return image_keys, new_mask_keys
 
 
-def count_whole(pairs: Iterable[Pair]) -> int:
+def _image_at_start(mask_stem: str, image_stems: Collection[str]) -> str | None:
+    """Returns the longest image stem that is the mask's stem, or the start of it up to a separator."""
+    ends = [end for end in reversed(_boundaries(mask_stem)) if not mask_stem[end].isalnum()]
+    starts = [mask_stem, *(mask_stem[:end] for end in ends)]
+    return next((start for start in starts if start in image_stems), None)
+
+
+def count_complete(pairs: Iterable[Pair]) -> int:
+    """Returns how many of the pairs have both an image and a mask."""
     return sum(bool(pair.images and pair.masks) for pair in pairs)
 
 
-def labelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
-    """Drops the images that have no mask. If a mask is left over too, all stay, and decoding reports the names."""
-    bare = [pair.id for pair in pairs if not pair.masks]
-    if not bare or not all(pair.images for pair in pairs):
+def drop_unlabelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
+    """Returns the pairs that have a mask, and appends a warning about the others to `warnings`.
+
+    If a mask lacks its image too, the names may be at fault. Then all pairs stay, so that decoding reports them.
+    """
+    unlabelled = [pair.id for pair in pairs if not pair.masks]
+    if not unlabelled or not all(pair.images for pair in pairs):
         return pairs
-    warnings.append(f"Skipping {few(bare)}: they have no mask in {pairs[0].folders[1]}.")
+    _, mask_folder = pairs[0].folders
+    warnings.append(f"Skipping {few(unlabelled)}: they have no mask in {mask_folder}.")
     return [pair for pair in pairs if pair.masks]
 
 
-def _keys(images: Collection[str], masks: Collection[str]) -> tuple[Callable[[str], str], Callable[[str], str]]:
-    """A function for each side that trims its file names so that most match. No trimming wins a tie."""
-    best: tuple[Callable[[str], str], Callable[[str], str]] = (str, str)
-    most = len({*images} & {*masks})
-    enough = min(len(images), len(masks))
-    for cuts in (_prefix_cuts, _suffix_cuts, _either_cuts):
-        if most >= enough or (cuts is _either_cuts and most):  # That one is slow, and so the last resort.
+def _best_trims(image_stems: Collection[str], mask_stems: Collection[str]) -> tuple[_Trim, _Trim]:
+    """Returns the trim for the images' stems and the one for the masks' under which the most stems match.
+
+    Trims must match at least half of the smaller side. In a tie the stems are left as they are.
+    """
+    best: tuple[_Trim, _Trim] = (_untrimmed, _untrimmed)
+    most_matched = len({*image_stems} & {*mask_stems})
+    most_possible = min(len(image_stems), len(mask_stems))
+    for trims_for in (_prefix_trims, _suffix_trims, _prefix_or_suffix_trims):
+        if most_matched >= most_possible:
             break
-        options = [
-            [(cut, {*map(cut, stems)} - {""}) for cut in cuts(sorted(stems)[len(stems) // 2])]
-            for stems in (images, masks)
-        ]
-        for (image_cut, image_keys), (mask_cut, mask_keys) in itertools.product(*options):
-            if (matched := len(image_keys & mask_keys)) > most and 2 * matched >= enough:
-                best = (image_cut, mask_cut)
-                most = matched
+        if most_matched and trims_for is _prefix_or_suffix_trims:  # It is slow, and so the last resort.
+            break
+        options = itertools.product(_try_trims(image_stems, trims_for), _try_trims(mask_stems, trims_for))
+        for (trim_image, image_keys), (trim_mask, mask_keys) in options:
+            matched = len(image_keys & mask_keys)
+            if matched > most_matched and 2 * matched >= most_possible:
+                best = (trim_image, trim_mask)
+                most_matched = matched
     return best
 
 
-def _places(stem: str) -> list[int]:
+def _try_trims(stems: Collection[str], trims_for: Callable[[str], list[_Trim]]) -> list[tuple[_Trim, set[str]]]:
+    """Returns each trim that `trims_for` proposes for a typical stem, with the keys that it makes of all the stems."""
+    median_stem = sorted(stems)[len(stems) // 2]
+    return [(trim, {*map(trim, stems)} - {""}) for trim in trims_for(median_stem)]
+
+
+def _untrimmed(stem: str) -> str:
+    return stem
+
+
+def _boundaries(stem: str) -> list[int]:
+    """Returns the positions inside a stem at which it may be cut, from left to right."""
     return [match.start() for match in _BOUNDARY.finditer(stem) if 0 < match.start() < len(stem)]
 
 
 def _is_affix(text: str) -> bool:
-    """Whether this part of a name may be trimmed. Digits alone may not, since they tell images apart."""
-    return not re.search(r"\d", text) or bool(re.search(r"[^\W\d_]{3}", text))
+    """Returns whether this part of a name may be trimmed. Digits tell images apart, unless a word comes with them."""
+    has_digit = re.search(r"\d", text)
+    has_word = re.search(r"[^\W\d_]{3}", text)
+    return bool(has_word or not has_digit)
 
 
-def _prefix_cuts(stem: str) -> list[Callable[[str], str]]:
-    affixes = [stem[:place] for place in _places(stem) if _is_affix(stem[:place])][:12]
-    return [str, *(operator.methodcaller("removeprefix", affix) for affix in affixes)]
+def _prefix_trims(stem: str) -> list[_Trim]:
+    """Returns `_untrimmed`, and then a trim for each prefix of `stem` that may go, the shortest first."""
+    prefixes = [stem[:end] for end in _boundaries(stem) if _is_affix(stem[:end])]
+    return [_untrimmed, *(operator.methodcaller("removeprefix", prefix) for prefix in prefixes[:_MAX_AFFIXES])]
 
 
-def _suffix_cuts(stem: str) -> list[Callable[[str], str]]:
-    affixes = [stem[place:] for place in reversed(_places(stem)) if _is_affix(stem[place:])][:12]
-    return [str, *(operator.methodcaller("removesuffix", affix) for affix in affixes)]
+def _suffix_trims(stem: str) -> list[_Trim]:
+    """Returns `_untrimmed`, and then a trim for each suffix of `stem` that may go, the shortest first."""
+    suffixes = [stem[start:] for start in reversed(_boundaries(stem)) if _is_affix(stem[start:])]
+    return [_untrimmed, *(operator.methodcaller("removesuffix", suffix) for suffix in suffixes[:_MAX_AFFIXES])]
 
 
-def _either_cuts(stem: str) -> list[Callable[[str], str]]:
-    return [*_prefix_cuts(stem), *_suffix_cuts(stem)[1:]]
+def _prefix_or_suffix_trims(stem: str) -> list[_Trim]:
+    """Returns both kinds of trim, for names such as `img_7` and `7_mask`."""
+    return _prefix_trims(stem) + [trim for trim in _suffix_trims(stem) if trim is not _untrimmed]

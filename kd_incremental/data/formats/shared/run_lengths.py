@@ -5,25 +5,47 @@ from typing import Any
 
 from kd_incremental.data.formats.shared.outlines import Size
 
+_BITS_PER_CHARACTER = 5
 
-def checked_code(code: dict[str, Any], size: Size) -> dict[str, Any]:
-    """Checks that a code's runs cover the image exactly. If they do not, pycocotools touches stray memory."""
+
+def checked_rle(rle: dict[str, Any], size: Size) -> dict[str, Any]:
+    """Returns a COCO file's run-length code, compressed or not, in the compressed form that pycocotools decodes.
+
+    Raises ValueError unless the runs cover the image exactly, since pycocotools would then touch stray memory.
+    """
     from pycocotools import mask as coco
 
-    counts = code["counts"]
-    runs = _runs_of(counts) if isinstance(counts, str) else [*map(int, counts)]
-    if tuple(map(int, code["size"])) != size or min(runs) < 0 or sum(runs) != size[0] * size[1]:
-        raise ValueError(f"a run-length code does not cover the image's {size[1]}x{size[0]} pixels")
-    return coco.frPyObjects({"size": list(size), "counts": runs}, *size)
+    height, width = size
+    counts = rle["counts"]
+    runs = _decompress(counts) if isinstance(counts, str) else [*map(int, counts)]
+    if tuple(map(int, rle["size"])) != size or min(runs) < 0 or sum(runs) != height * width:
+        raise ValueError(f"a run-length code does not cover the image's {width}x{height} pixels")
+    return coco.frPyObjects({"size": [height, width], "counts": runs}, height, width)
 
 
-def _runs_of(text: str) -> list[int]:
-    """Decodes the run lengths: five bits a character, lowest first; from the fourth on, less the last run but one."""
+def _decompress(text: str) -> list[int]:
+    """Returns the run lengths in COCO's compressed `counts`.
+
+    Each number ends with a character from `0` to `O`, after any from `P` to `o`. From the fourth number on, it is the
+    difference from the run two places before.
+    """
     if not re.fullmatch(r"(?:[P-o]{0,6}[0-O])++", text):
         raise ValueError("a run-length code is damaged")
     runs: list[int] = []
-    for number in re.findall(r"[P-o]*[0-O]", text):
-        value = sum(((ord(character) - 48) & 31) << 5 * place for place, character in enumerate(number))
-        value -= ((ord(number[-1]) - 48) & 16) << (5 * len(number) - 4)
-        runs.append(value + (runs[-2] if len(runs) > 2 else 0))
+    for characters in re.findall(r"[P-o]*[0-O]", text):
+        run = _signed_number(characters)
+        if len(runs) > 2:
+            run += runs[-2]
+        runs.append(run)
     return runs
+
+
+def _signed_number(characters: str) -> int:
+    """Returns the number, in two's complement, of which each character holds five bits, the lowest first."""
+    value = 0
+    for position, character in enumerate(characters):
+        bits = (ord(character) - ord("0")) % 2**_BITS_PER_CHARACTER
+        value |= bits << (_BITS_PER_CHARACTER * position)
+    bit_count = _BITS_PER_CHARACTER * len(characters)
+    is_negative = value >> (bit_count - 1)
+    return value - 2**bit_count if is_negative else value

@@ -1,14 +1,16 @@
 """Splits that text files give, such as `train.txt` and `val.txt`."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from kd_incremental.core.errors import few
 from kd_incremental.data.formats.shared.contents import Contents
-from kd_incremental.data.formats.shared.tree import Tree, shared_start, split_in, without_split
+from kd_incremental.data.formats.shared.tree import Tree, common_prefix_length, split_in, without_split
 from kd_incremental.data.io.lists import read_paths
 from kd_incremental.data.samples import Sample
 
-_BESIDE_THE_SPLIT = ("", "list", "set", "ids", "files", "images", "split", "autosplit")
+# What the name of a list may hold besides its split, as in `val_list.txt`.
+_LIST_NAME_WORDS = ("", "list", "set", "ids", "files", "images", "split", "autosplit")
 
 
 class Finder:
@@ -20,30 +22,51 @@ class Finder:
             self._by_stem.setdefault(sample.id.rpartition("/")[2], []).append(sample)
 
     def find(self, parts: Sequence[str]) -> list[Sample]:
-        """The samples that a line names. Numbers may follow the id, and folders count only to tell namesakes apart."""
-        found = self._by_stem.get(parts[-1]) or self._by_stem.get(parts[-1].partition(" ")[0], [])
-        tails = [shared_start(parts[-2::-1], sample.id.split("/")[-2::-1]) for sample in found]
-        best = max(tails, default=0)
-        return [sample for sample, tail in zip(found, tails, strict=True) if tail == best]
+        """Returns the samples that a line names, given as `read_paths` gives it: its folders, and then its id.
+
+        Numbers may follow the id. The folders count only to tell apart samples of the same stem.
+        """
+        *folders, stem = parts
+        first_word = stem.partition(" ")[0]
+        candidates = self._by_stem.get(stem) or self._by_stem.get(first_word, [])
+
+        def matching_folders(sample: Sample) -> int:
+            *sample_folders, _ = sample.id.split("/")
+            return common_prefix_length(reversed(folders), reversed(sample_folders))
+
+        best = max(map(matching_folders, candidates), default=0)
+        return [sample for sample in candidates if matching_folders(sample) == best]
 
 
 def split_by_lists(tree: Tree, contents: Contents) -> None:
-    """Where no folder is for validation, moves the images that lists name for it, or for testing, out of training."""
-    if contents.listed or contents.splits.get("val"):
+    """Moves the training samples that lists such as `val.txt` and `test.txt` name to those splits.
+
+    It does nothing if there is a validation split already.
+    """
+    if contents.splits_are_final or contents.splits.get("val"):
         return
     samples = [*contents.splits.get("train", ()), *contents.splits.get(None, ())]
-    finder = Finder(samples)
-    named = {
-        file: ids
-        for file in tree.files(".txt")
-        if split_in(file.stem) in ("val", "test") and without_split(file.stem) in _BESIDE_THE_SPLIT
-        if (ids := {sample.id for parts in read_paths(file) for sample in finder.find(parts)})
-    }
-    lists = {split_in(file.stem): ids for file, ids in named.items()}
-    moved = {name: split for split in ("test", "val") for name in lists.get(split, ())}
-    if len(lists) < len(named) or (moved and all(sample.id in moved for sample in samples)):
-        contents.warnings.append(f"Not using {few(named)}: they give several splits, or leave nothing to train on.")
+    ids_by_file = _read_lists(tree, Finder(samples))
+    ids_by_split = {split_in(file.stem): ids for file, ids in ids_by_file.items()}
+    new_splits = dict.fromkeys(ids_by_split.get("test", ()), "test") | dict.fromkeys(ids_by_split.get("val", ()), "val")
+    several_lists_for_a_split = len(ids_by_split) < len(ids_by_file)
+    nothing_left_to_train = new_splits and all(sample.id in new_splits for sample in samples)
+    if several_lists_for_a_split or nothing_left_to_train:
+        contents.warnings.append(
+            f"Not using {few(ids_by_file)}: they give several splits, or leave nothing to train on."
+        )
         return
     contents.splits |= {"train": [], None: []}
     for sample in samples:
-        contents.add(moved.get(sample.id, "train"), [sample])
+        contents.add(new_splits.get(sample.id, "train"), [sample])
+
+
+def _read_lists(tree: Tree, finder: Finder) -> dict[Path, set[str]]:
+    """Returns the sample ids in each text file that is named as a list for val or test, and that names any sample."""
+    ids_by_file = {}
+    for file in tree.files(".txt"):
+        if split_in(file.stem) in ("val", "test") and without_split(file.stem) in _LIST_NAME_WORDS:
+            ids = {sample.id for parts in read_paths(file) for sample in finder.find(parts)}
+            if ids:
+                ids_by_file[file] = ids
+    return ids_by_file

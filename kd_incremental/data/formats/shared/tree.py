@@ -1,5 +1,9 @@
-"""The files under `--data_dir`. A path that an export names is looked up here, so none leads outside."""
+"""The files under `--data_dir`, and what their names say about splits.
 
+A path that an export names is only ever looked up among these files, so none leads outside.
+"""
+
+import collections
 import functools
 import os
 import re
@@ -11,6 +15,10 @@ from pathlib import Path
 from kd_incremental.data.io.images import IMAGE_SUFFIXES, entries
 
 MAX_DEPTH = 8
+JPEG_SUFFIXES = (".jpg", ".jpeg", ".jfif")
+# A folder with one of these files is a run, a model, a prediction or a cache that this program wrote.
+_OUTPUT_MARKERS = (".lock", ".learner.lock", "legend.txt", "seal.json")
+# Its three groups are train, val and test. `trainval` matches with none of them.
 _SPLIT_WORD = re.compile(
     r"(?<![a-z])(?:train[ _+-]?val(?:id)?|(train)(?:ing)?|e?(val)(?:id|idation)?|(test)(?:ing)?)"
     r"(?=(?:annot|set|data|dataset|images?|imgs?|masks?|labels?)?(?![a-z]))"
@@ -19,116 +27,154 @@ _MASK_WORD = re.compile(r"(?<![a-z])(masks?|labels?|gts?|segmentation_(class|obj
 
 
 def words_of(name: str) -> str:
-    """In lower case, with the humps of `TrainImages` apart."""
+    """Returns a name in lower case, with camel case split by underscores: `TrainImages` gives `train_images`."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
 def split_in(name: str) -> str | None:
-    """train, val or test, by the last such word. `trainval` is none of them."""
-    found = _SPLIT_WORD.findall(words_of(name))
-    return "".join(found[-1]) or None if found else None
+    """Returns train, val or test, by the last such word in a name. Returns None without one, and for `trainval`."""
+    matches = _SPLIT_WORD.findall(words_of(name))
+    if not matches:
+        return None
+    train, val, test = matches[-1]
+    return train or val or test or None
 
 
 def without_split(name: str) -> str:
-    """What `train_masks` and `ValMasks` share."""
+    """Returns a name without its split words and separators: `train_masks` and `ValMasks` both give `masks`."""
     return re.sub(r"[\W_]+", "", _SPLIT_WORD.sub("", words_of(name)))
 
 
 def stem_of(path: Path) -> str:
+    """Returns a file's stem with its accents composed (NFC), so that stems from macOS and elsewhere compare equal."""
     return unicodedata.normalize("NFC", path.stem)
 
 
 class Tree:
+    """The folders and files under `root`, which are listed once, on first use."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self.skipped: list[Path] = []
-        """The folders that this program wrote."""
+        """The folders that this program wrote. Reading `folders` fills it."""
 
     @functools.cached_property
     def folders(self) -> dict[Path, list[Path]]:
-        """Each folder's files, nearest folders first. Runs that were written among the data are left out."""
-        found: dict[Path, list[Path]] = {}
-        waiting = [self.root]
-        visited = set()
-        for folder in waiting:
-            if folder.resolve() not in visited and len(self.parts(folder)) <= MAX_DEPTH:
-                visited.add(folder.resolve())
-                inside = {path: path.is_dir() for path in entries(folder)}
-                if folder == self.root or not any(
-                    (folder / own).exists() for own in (".lock", ".learner.lock", "legend.txt", "seal.json")
-                ):
-                    found[folder] = [path for path, is_folder in inside.items() if not is_folder]
-                    waiting += [path for path, is_folder in inside.items() if is_folder]
-                else:
-                    self.skipped.append(folder)
-        return found
+        """Returns each folder's files, with shallower folders first and without those that this program wrote."""
+        files_by_folder: dict[Path, list[Path]] = {}
+        waiting = collections.deque([self.root])
+        visited = set()  # Links may lead to a folder twice.
+        while waiting:
+            folder = waiting.popleft()
+            if folder.resolve() in visited or len(self.parts(folder)) > MAX_DEPTH:
+                continue
+            visited.add(folder.resolve())
+            is_folder = {path: path.is_dir() for path in entries(folder)}
+            if folder != self.root and any((folder / marker).exists() for marker in _OUTPUT_MARKERS):
+                self.skipped.append(folder)
+                continue
+            files_by_folder[folder] = [path for path in is_folder if not is_folder[path]]
+            waiting.extend(path for path in is_folder if is_folder[path])
+        return files_by_folder
 
     def parts(self, path: Path) -> tuple[str, ...]:
+        """Returns the names in a path below the root."""
         return path.relative_to(self.root).parts
 
     def id_prefix(self, folder: Path) -> str:
-        """What tells a folder's images from their namesakes in another folder."""
+        """Returns a folder's path below the root, such as `a/b/`, to keep its images' ids apart from other folders'."""
         return "/".join([*self.parts(folder), ""])
 
+    def id_of(self, file: Path) -> str:
+        """Returns a file's path below the root without its extension, such as `a/b/7`, to serve as a sample's id."""
+        return "/".join(self.parts(file.with_suffix("")))
+
     def files(self, *suffixes: str) -> list[Path]:
+        """Returns the files with one of these lower-case extensions, shallower ones first."""
         return [path for paths in self.folders.values() for path in paths if path.suffix.lower() in suffixes]
 
     def named(self, *names: str) -> list[Path]:
-        """The files, then the folders, with one of these lower-case names."""
+        """Returns the files, and then the folders, with one of these lower-case names."""
         files = (path for paths in self.folders.values() for path in paths)
         return [path for path in (*files, *self.folders) if path.name.lower() in names]
 
     def images_in(self, folder: Path) -> list[Path]:
+        """Returns the image files directly in a folder, whether they are photos or masks."""
         return [path for path in self.folders.get(folder, ()) if path.suffix.lower() in IMAGE_SUFFIXES]
 
     @functools.cached_property
     def image_folders(self) -> list[Path]:
+        """Returns the folders that directly hold image files, whether those are photos or masks."""
         return [folder for folder in self.folders if self.images_in(folder)]
 
     def split_of(self, path: Path) -> str | None:
+        """Returns train, val or test, by the last such word in the path below the root, or None."""
         return split_in("/".join(self.parts(path)))
 
     @functools.cached_property
     def _images_by_stem(self) -> dict[str, list[Path]]:
-        found: dict[str, list[Path]] = {}
+        by_stem: dict[str, list[Path]] = {}
         for path in self.files(*IMAGE_SUFFIXES):
-            found.setdefault(_key(path.stem), []).append(path)
-        return found
+            by_stem.setdefault(_folded(path.stem), []).append(path)
+        return by_stem
 
-    def images_named(self, written: str, by: Path, *, beside_first: bool = False) -> list[Path]:
-        """The images that a path written in the file `by` most likely means: one, unless that is unclear.
+    def images_named(self, written: str, label_file: Path, *, beside_first: bool = False) -> list[Path]:
+        """Returns the image that a path in a label file most likely means; several if they tie, and none if absent.
+
+        Args:
+            written: The path as the label file has it. It may be stale, from Windows, or quoted as in a URL.
+            label_file: The file in which it is written.
+            beside_first: Whether an image in that file's folder wins over any other.
+        """
+        for text in (written, urllib.parse.unquote(written)):
+            *folders, name = map(_folded, re.split(r"[/\\]", text))
+            candidates = self._images_with_stem_of(name, label_file)
+            if candidates:
+                break
+        if len(candidates) <= 1:
+            return candidates
+
+        def rank(path: Path) -> tuple[int, ...]:
+            """Returns the evidence for a candidate, the weightiest first."""
+            is_beside = beside_first and path.parent == label_file.parent
+            is_photo = not self._may_be_mask(path, label_file)
+            same_extension = _folded(path.name) == name
+            same_folders = common_prefix_length(reversed(folders), map(_folded, reversed(self.parts(path.parent))))
+            same_split = self.split_of(path) == self.split_of(label_file)
+            same_letter_case = written.endswith(path.name)
+            nearness = common_prefix_length(path.parts, label_file.parts)
+            return is_beside, is_photo, same_extension, same_folders, same_split, same_letter_case, nearness
+
+        best = max(map(rank, candidates))
+        return [path for path in candidates if rank(path) == best]
+
+    def _images_with_stem_of(self, name: str, label_file: Path) -> list[Path]:
+        """Returns the images with this folded name, or with its stem and another extension unless they may be masks.
 
         People convert images, so the extension may differ. But masks have their photos' stems, and must not stand in.
         """
-        for text in (written, urllib.parse.unquote(written)):
-            *folders, name = map(_key, re.split(r"[/\\]", text))
-            stem, suffix = os.path.splitext(name)
-            found = self._images_by_stem.get(stem if suffix in IMAGE_SUFFIXES else name, [])
-            if found := [path for path in found if _key(path.name) == name or not self._may_be_mask(path, by)]:
-                break
-        if len(found) <= 1:
-            return found
+        stem, suffix = os.path.splitext(name)
+        same_stem = self._images_by_stem.get(stem if suffix in IMAGE_SUFFIXES else name, [])
+        return [path for path in same_stem if _folded(path.name) == name or not self._may_be_mask(path, label_file)]
 
-        def likeness(path: Path) -> tuple[int, ...]:
-            tail = shared_start(reversed(folders), map(_key, reversed(self.parts(path.parent))))
-            named = not self._may_be_mask(path, by), _key(path.name) == name, tail
-            near = self.split_of(path) == self.split_of(by), written.endswith(path.name)
-            return beside_first and path.parent == by.parent, *named, *near, shared_start(path.parts, by.parts)
-
-        best = max(map(likeness, found))
-        return [path for path in found if likeness(path) == best]
-
-    def _may_be_mask(self, path: Path, by: Path) -> bool:
-        if path.parent == by.parent or path.suffix.lower() in (".jpg", ".jpeg", ".jfif"):
+    def _may_be_mask(self, path: Path, label_file: Path) -> bool:
+        """Returns whether an image's folder is named like masks. JPEGs and files beside the label file are photos."""
+        if path.parent == label_file.parent or path.suffix.lower() in JPEG_SUFFIXES:
             return False
-        names = [name for name in self.parts(path.parent) if without_split(name)]
-        return bool(names and _MASK_WORD.search(words_of(names[-1])))
+        folder_names = [name for name in self.parts(path.parent) if without_split(name)]
+        return bool(folder_names and _MASK_WORD.search(words_of(folder_names[-1])))
 
 
-def shared_start(first: Iterable[str], second: Iterable[str]) -> int:
-    pairs = list(zip(first, second, strict=False))
-    return next((place for place, (a, b) in enumerate(pairs) if a != b), len(pairs))
+def common_prefix_length(first: Iterable[str], second: Iterable[str]) -> int:
+    """Returns how many items at the start of two sequences are equal."""
+    count = 0
+    for one, other in zip(first, second, strict=False):
+        if one != other:
+            break
+        count += 1
+    return count
 
 
-def _key(name: str) -> str:
+def _folded(name: str) -> str:
+    """Returns a name in a form that ignores letter case and the encoding of accents."""
     return unicodedata.normalize("NFC", name).casefold()

@@ -1,4 +1,4 @@
-"""What the formats of `predict` share."""
+"""The base class of the writers behind `predict --format`."""
 
 import io
 from collections.abc import Sequence
@@ -13,50 +13,69 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 
 UNCERTAINTY = "uncertainty.csv"
+"""The file in which `predict` ranks the photos, in every format."""
 
 
 class Photo(NamedTuple):
+    """A photo whose prediction is to be written."""
+
     name: PurePosixPath
     """Its path under the folder of images."""
     pixels: np.ndarray
+    """Upright uint8 RGB [height, width, 3]."""
     original: Path | None
-    """Its file, if every tool would show that as these pixels."""
+    """Its file, if every tool would show that as these pixels. Otherwise a copy must be encoded anew."""
 
 
 class Writer:
-    """Writes predictions into `folder`. They come as channels, which index `classes`."""
+    """Writes predictions into `folder`. Call `start`, then `add` for each photo, and then `finish`.
+
+    A prediction holds channels, which are indices in `classes` and not mask values.
+    """
 
     def __init__(self, folder: Path, classes: Sequence[Class]) -> None:
         self.folder = folder
         self.classes = classes
         self.background = background_of(names_of(classes))
-        self.objects = [k for k in np.argsort([item.id for item in classes]).tolist() if k != self.background]
+        """The background's channel, or None."""
+        channels_by_value = np.argsort([item.id for item in classes]).tolist()
+        self.objects = [channel for channel in channels_by_value if channel != self.background]
         """The channels that get outlines, in the order of their mask values."""
 
     def names_for(self, photo: PurePosixPath) -> list[str]:
-        """What must differ between two photos, or their files would collide."""
+        """Returns the output names that a photo takes up. Two photos that share one would overwrite each other."""
         return [str(photo.with_suffix(""))]
 
     def start(self, names: set[str]) -> None:
-        """Raises InputError if a user's files could be lost. People correct these labels in place."""
+        """Raises InputError if writing the files `names`, given in folded case, could destroy a user's files.
+
+        People correct the written labels in place, so by default the folder must be empty.
+        """
         if self.folder.exists() and (not self.folder.is_dir() or any(self.folder.iterdir())):
             raise InputError(
                 f"--output_dir={self.folder} is not empty, and may hold corrected labels. Choose a new one."
             )
 
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        """Returns the file to show to the user."""
+        """Writes or collects a photo's prediction, `channels` [height, width]. Returns the file to show to the user."""
         raise NotImplementedError
 
     def finish(self) -> None:
-        """Writes what lists all the photos."""
+        """Writes the files that cover all the photos, if the format has any."""
 
     def copy_photo(self, photo: Photo, place: str) -> PurePosixPath:
-        """Returns its name under `place`. One with an EXIF rotation, or of an unusual kind, becomes a PNG."""
-        name = photo.name if photo.original else photo.name.with_suffix(".png")
-        buffer = io.BytesIO()
-        if not photo.original:
+        """Copies a photo into the subfolder `place`, and returns its name there.
+
+        One without an `original`, as with an EXIF rotation or an unusual format, is saved as a PNG.
+        """
+        if photo.original:
+            name = photo.name
+            content = photo.original.read_bytes()
+        else:
+            name = photo.name.with_suffix(".png")
+            buffer = io.BytesIO()
             Image.fromarray(photo.pixels).save(buffer, "PNG", compress_level=3)
+            content = buffer.getvalue()
         with atomic(self.folder / place / name) as scratch:
-            scratch.write_bytes(photo.original.read_bytes() if photo.original else buffer.getvalue())
+            scratch.write_bytes(content)
         return name
