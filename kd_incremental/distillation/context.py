@@ -16,11 +16,16 @@ if TYPE_CHECKING:
 
 
 class StepContext(Protocol):
+    """The step that is being trained, as the hooks of an `Algorithm` get it."""
+
     student: Network
+    """M_k."""
     teacher: Network | None
+    """M_(k-1), or None in step 0."""
 
     @property
-    def step(self) -> Step: ...
+    def step(self) -> Step:
+        """The step's number, and the names of its old and new classes."""
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -28,16 +33,27 @@ class StepContext(Protocol):
 
     @property
     def epoch_length(self) -> int:
-        """The number of whole batches that the step's images make."""
+        """The number of whole batches that the step's images make, and at least 1."""
 
     def epoch(self, model: Network, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
-        """Runs `model` over this worker's part of one epoch, and yields each batch's feature and labels."""
+        """Runs a model over this worker's part of one epoch of training crops, in inference mode.
+
+        Args:
+            model: The student or the teacher.
+            feature: The name of the feature to read.
+
+        Yields:
+            Each batch's feature [batch, rows, columns, channels] and labels [batch, height, width].
+        """
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum over the workers."""
+        """Returns the sum of every worker's `values`. Every worker must call it."""
 
     def seed(self) -> tf.Tensor:
-        """A seed for random draws inside a loss. It depends only on the run's seed, the step and the update."""
+        """Returns an int32 [2] seed for stateless random draws inside a loss.
+
+        It depends only on the run's seed, the step and the update, so a resumed run draws the same numbers.
+        """
 
     def teacher_state(self, name: str) -> SavedState:
-        """What the algorithm of that name saved beside the teacher. Call it only if there is a teacher."""
+        """Returns what the algorithm `name` saved beside the teacher, from `finish_step`. It needs a teacher."""

@@ -12,12 +12,19 @@ from kd_incremental.distillation.loss import Features, Loss
 
 
 class OutputLoss(Loss):
-    """Eq. 5, which is Eq. 3 at temperature 1. There is no factor T squared.
+    """The cross-entropy between the teacher's and the student's probabilities of the old classes.
+
+    This is Eq. 5, and Eq. 3 at temperature 1. As in the paper, there is no factor T squared.
 
     Args:
-        temperature: T of Eq. 4.
+        weight: lambda_D.
+        temperature: T of Eq. 4. Above 1, it softens both models' probabilities.
         pixels: "old" averages over the pixels labelled background or an old class, as the authors' code
-            does; "all" over every pixel, void included.
+            does. "all" averages over every pixel, void included.
+        name: The term's name in logs.
+
+    Raises:
+        InputError: If `pixels` is neither of those, or the temperature is not positive.
     """
 
     def __init__(
@@ -32,24 +39,46 @@ class OutputLoss(Loss):
         self.pixels = pixels
 
     def __call__(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
+        """Computes Eq. 5.
+
+        Args:
+            student: Holds "logits" [batch, height, width, classes].
+            teacher: Holds "logits" [batch, height, width, old classes].
+            labels: int32 [batch, height, width]. They only choose the pixels.
+
+        Returns:
+            A scalar. It is 0 if no pixel is chosen.
+        """
         old = teacher["logits"].shape[-1]
-        channels = student["logits"].shape[-1]
-        # The teacher's softmax is over the old classes, the student's over all its channels.
+        new = student["logits"].shape[-1] - old
+        # The teacher's softmax is over the old classes, and the student's over all its channels.
         targets = tf.nn.softmax(teacher["logits"] / self.temperature)
-        targets = tf.pad(targets, [[0, 0], [0, 0], [0, 0], [0, channels - old]])
+        # Targets of 0 leave the new classes out of the sum.
+        targets = tf.pad(targets, [[0, 0], [0, 0], [0, 0], [0, new]])
         losses = tf.nn.softmax_cross_entropy_with_logits(targets, student["logits"] / self.temperature)
-        return masked_mean(losses, labels < old) if self.pixels == "old" else tf.reduce_mean(losses)
+        if self.pixels == "old":
+            return masked_mean(losses, labels < old)
+        return tf.reduce_mean(losses)
 
 
 _PIXELS = Setting(
-    "distill_pixels", "old", "cls and cls_t: the pixels labelled background or an old class, or all.", ("old", "all")
+    name="distill_pixels",
+    default="old",
+    help="cls and cls_t: the pixels labelled background or an old class, or all.",
+    choices=("old", "all"),
 )
 _TEMPERATURE = Setting(
-    "temperature", 1.0, "T of cls_t.", valid=lambda t: 0 < t < math.inf, demand="be a positive number"
+    name="temperature",
+    default=1.0,
+    help="T of cls_t.",
+    valid=lambda temperature: 0 < temperature < math.inf,
+    demand="be a positive number",
 )
 
 
 class Cls(Algorithm):
+    """`--loss=cls`: distils the output at temperature 1 (Eq. 3)."""
+
     name = "cls"
     settings = (_PIXELS,)
 
@@ -58,6 +87,8 @@ class Cls(Algorithm):
 
 
 class ClsT(Algorithm):
+    """`--loss=cls_t`: distils the output at `--temperature` (Eq. 5)."""
+
     name = "cls_t"
     weight = 4.0
     settings = (_TEMPERATURE, _PIXELS)

@@ -12,29 +12,39 @@ STOP = "(stop)"
 
 
 def trace_update(distiller: Distiller, strategy: tf.distribute.Strategy) -> Callable[..., dict[str, tf.Tensor]]:
-    """One `train_step` on every replica, returning that update's global losses.
+    """Builds the function that takes one `train_step` on every replica.
 
-    `Model.fit` would do, but fails on several workers (keras-team/keras issue 20585). A `stop` tensor is averaged
-    with the losses, which tells every worker of a signal without a collective of its own.
+    `Model.fit` would do, but fails on several workers (keras-team/keras issue 20585).
+
+    Args:
+        distiller: A compiled `Distiller`, made in the strategy's scope.
+        strategy: The devices and workers to run on.
+
+    Returns:
+        A function `update(batch, stop=0.0)`. It returns the logs of that update alone, as scalars that are averaged
+        over the replicas. `stop` is averaged with them and comes back under `STOP`. So a worker that was told to stop
+        can tell all others, without a further exchange between them.
     """
 
-    def on_replica(batch: Any) -> dict[str, tf.Tensor]:
-        distiller.reset_metrics()
+    def step(batch: Any) -> dict[str, tf.Tensor]:
+        distiller.reset_metrics()  # Otherwise the logs would be running means.
         return distiller.train_step(batch)
 
-    step = tf.function(on_replica, jit_compile=True, autograph=False) if distiller.jit_compile else on_replica
+    replica_step = tf.function(step, jit_compile=True, autograph=False) if distiller.jit_compile else step
 
     @tf.function(autograph=False)
     def update(batch: Any, stop: Any = 0.0) -> dict[str, tf.Tensor]:
-        names: list[str] = []
+        log_names: list[str] = []  # They are known only once `stacked_logs` has been traced.
 
         @tf.autograph.experimental.do_not_convert
-        def stacked(part: Any, flag: Any) -> tf.Tensor:
-            logs = {**step(part), STOP: flag}
-            names[:] = logs
+        def stacked_logs(replica_batch: Any, stop_flag: Any) -> tf.Tensor:
+            """Takes a replica's step, and returns its logs as one vector, which a single reduction can average."""
+            logs = {**replica_step(replica_batch), STOP: stop_flag}
+            log_names[:] = logs.keys()
             return tf.stack(list(logs.values()))
 
-        means = strategy.reduce("MEAN", strategy.run(stacked, [batch, stop]), axis=None)
-        return dict(zip(names, tf.unstack(means, len(names)), strict=True))
+        per_replica = strategy.run(stacked_logs, [batch, stop])
+        means = strategy.reduce("MEAN", per_replica, axis=None)
+        return dict(zip(log_names, tf.unstack(means, len(log_names)), strict=True))
 
     return update

@@ -95,7 +95,7 @@ def check_losses(case, context, losses, inputs, features, first, more):
         terms, made = [], distiller._terms
         distiller._terms = lambda *arguments: terms.extend(made(*arguments)) or terms
         total, _ = distiller._forward((tf.zeros([*labels.shape, 3]), labels), training=True)
-        names = [first, *(loss.name.replace("mib", "kd") for loss in distiller._fixed.losses)]
+        names = [first, *(loss.name.replace("mib", "kd") for loss in distiller._setup.losses)]
         values = {**dict(zip(names, terms, strict=True)), "total": total, **more(student.given.features, labels)}
     for name, value in values.items():
         case.check(name, value)
