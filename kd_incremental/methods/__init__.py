@@ -1,4 +1,7 @@
-"""The list behind `--loss`, and one file for each method that came after the paper. Its own are in `distillation`."""
+"""The registry of the values of `--loss`, and one file for each method that came after the paper.
+
+The paper's own methods are in `distillation/`.
+"""
 
 from kd_incremental.distillation import feature, output, similarity
 from kd_incremental.distillation.algorithm import Algorithm
@@ -18,6 +21,8 @@ _LIST: list[Algorithm] = [
     ridge.Ridge(),
 ]
 ALGORITHMS = {algorithm.name: algorithm for algorithm in _LIST}
+"""Every algorithm, by its value of `--loss`."""
 RELEASED = ("cls_t", "cls", "enc", "dec", "spkd", "spkd_avg", "mib", "plop", "dkd", "star", "ridge")
-"""Recordings hold these to their results. Any other may still change, so its runs are named after its code."""
+"""The algorithms whose results tests hold fixed. Any other may still change, so its runs are named after its code."""
 SETTINGS = {setting.name: setting for algorithm in _LIST for setting in algorithm.settings}
+"""The flags of all algorithms, by name."""

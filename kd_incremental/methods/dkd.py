@@ -1,7 +1,8 @@
 """Decomposed knowledge distillation (Baek et al., NeurIPS 2022), as its authors' program computes it.
 
-Each class has its own sigmoid. Channel 0 is an auxiliary classifier, which learns to say no everywhere and gives each
-new class its start.
+Each class has its own sigmoid. The student keeps the teacher's logits of the old classes, and also the positive and the
+negative part of each. Channel 0 is an auxiliary classifier, which learns to take every pixel for a negative. Each new
+class starts as a copy of it.
 """
 
 from __future__ import annotations
@@ -25,47 +26,60 @@ from kd_incremental.methods.shared import (
 )
 
 
-class Auxiliary(Loss):
+def _old_objects(teacher: Features) -> slice:
+    """Returns the channels of the old classes, without the auxiliary classifier's."""
+    return slice(1, teacher["bias"].shape[0])
+
+
+class AuxiliaryLoss(Loss):
+    """Trains the auxiliary classifier with every pixel as a negative. No gradient reaches the features."""
+
     needs_teacher = False
 
     def __call__(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
-        logits = classify(student, slice(1), tf.stop_gradient(student["decoded"]))
+        logits = classify(student, slice(0, 1), tf.stop_gradient(student["decoded"]))
         return tf.reduce_mean(tf.nn.softplus(resize(logits, labels)))
 
 
-class OldSigmoids(Loss):
-    """The teacher's probabilities are the targets of the old object classes."""
+class OldSigmoidsLoss(Loss):
+    """Distils the old object classes: the target of each sigmoid is the teacher's probability."""
 
     def __call__(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
-        old = slice(1, teacher["bias"].shape[0])
-        ours, theirs = (resize(classify(features, old), labels) for features in (student, teacher))
-        return binary_cross_entropy(ours, tf.sigmoid(theirs))
+        channels = _old_objects(teacher)
+        student_logits = resize(classify(student, channels), labels)
+        teacher_logits = resize(classify(teacher, channels), labels)
+        return binary_cross_entropy(student_logits, tf.sigmoid(teacher_logits))
 
 
-class Evidence(Loss):
-    """Distils the part of each old class's logit that comes from the weights of one sign."""
+class SignedPartLoss(Loss):
+    """Distils the part of each old class's logit that comes from the classifier's weights of one sign, 1 or -1."""
 
     def __init__(self, sign: int, *, weight: float, name: str) -> None:
         super().__init__(CLASSIFIER, weight=weight, name=name)
         self.sign = sign
 
     def __call__(self, student: Features, teacher: Features, labels: tf.Tensor) -> tf.Tensor:
-        old = slice(1, teacher["bias"].shape[0])
-        ours, theirs = (
-            tf.tensordot(features["decoded"], self.sign * tf.nn.relu(self.sign * features["kernel"][:, old]), 1)
-            for features in (student, teacher)
-        )
-        return binary_cross_entropy(ours, tf.sigmoid(theirs))
+        channels = _old_objects(teacher)
+        student_part = self._signed_part(student, channels)
+        teacher_part = self._signed_part(teacher, channels)
+        return binary_cross_entropy(student_part, tf.sigmoid(teacher_part))
+
+    def _signed_part(self, features: Features, channels: slice) -> tf.Tensor:
+        """Returns logits [batch, rows, columns, channels], without the bias or the weights of the other sign."""
+        kernel = self.sign * tf.nn.relu(self.sign * features["kernel"][:, channels])
+        return tf.tensordot(features["decoded"], kernel, 1)
 
 
 class Dkd(Algorithm):
+    """`--loss=dkd`: a sigmoid for each class, and distillation of each old logit and of its two signed parts."""
+
     name = "dkd"
     weight = 5.0
     settings = (
         Setting(
-            "dkd_gamma",
-            (2.0, 1.0),
-            "dkd: the weight of a positive pixel in step 0, and later. Default: 2,1.",
+            name="dkd_gamma",
+            default=(2.0, 1.0),
+            help="dkd: the weight of a positive pixel in step 0, and later. Default: 2,1.",
             valid=two_positive,
             demand="be two positive numbers",
         ),
@@ -74,20 +88,31 @@ class Dkd(Algorithm):
     first_step = MappingProxyType({"loss": ("dkd",)})
     rule = "sigmoid with auxiliary"
     encoder_momentum = 0.99
-    needs_background = stands_alone = acts_in_first_step = freezes_norms = decays_only_new_classifier = True
+    needs_background = True
+    stands_alone = True
+    acts_in_first_step = True
+    freezes_norms = True
+    decays_only_new_classifier = True
 
     def check(self, context: StepContext) -> None:
         check_sigmoid_step(context, self)
 
     def losses_for(self, context: StepContext, weight: float) -> list[Loss]:
-        old = max(len(context.step.old), 1)
-        gamma = context.settings["dkd_gamma"][context.teacher is not None]
-        losses = [NewClassSigmoids(old, gamma), Auxiliary(CLASSIFIER, name="aux")]
+        """Returns the new classes' cross-entropy and the auxiliary loss; after step 0, three distillations too."""
+        first_new = max(len(context.step.old), 1)  # Even in step 0, channel 0 is the auxiliary classifier.
+        first_gamma, later_gamma = context.settings["dkd_gamma"]
+        gamma = first_gamma if context.teacher is None else later_gamma
+        losses = [NewClassSigmoids(first_new, gamma), AuxiliaryLoss(CLASSIFIER, name="aux")]
         if context.teacher is None:
             return losses
-        signed = Evidence(1, weight=weight, name="pos"), Evidence(-1, weight=weight, name="neg")
-        return [*losses, OldSigmoids(CLASSIFIER, weight=weight, name="kd"), *signed]
+        return [
+            *losses,
+            OldSigmoidsLoss(CLASSIFIER, weight=weight, name="kd"),
+            SignedPartLoss(1, weight=weight, name="pos"),
+            SignedPartLoss(-1, weight=weight, name="neg"),
+        ]
 
     def start_new_classes(self, kernel: np.ndarray, bias: np.ndarray, old: int) -> None:
+        """Copies the auxiliary classifier into each new class's channel."""
         kernel[..., old:] = kernel[..., :1]
         bias[..., old:] = bias[..., :1]

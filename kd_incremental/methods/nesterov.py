@@ -7,25 +7,39 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+_MOMENTUM = 0.9
+
 
 class Nesterov(keras.optimizers.Optimizer):
-    """PyTorch's rule: g += decay * w; v = 0.9 v + g; w -= rate * factor * (g + 0.9 v).
+    """SGD with Nesterov momentum and weight decay, by PyTorch's rule.
 
-    `factors` and `decays` have an entry for each variable: a number, or one for each place on its last axis.
+        gradient += decay * variable
+        velocity = 0.9 * velocity + gradient
+        variable -= learning_rate * factor * (gradient + 0.9 * velocity)
+
+    Args:
+        learning_rate: A number, or a Keras schedule.
+        factors: For each variable, the factor on its rate: a number, or an array with one for each index of its last
+            axis. That lets a classifier's new classes learn faster than its old ones.
+        decays: For each variable, its weight decay, in the same form.
     """
 
     def __init__(self, learning_rate: Any, factors: Sequence[Any], decays: Sequence[Any]) -> None:
         super().__init__(learning_rate=learning_rate)
+        # For each variable, one array that holds its factor and then its decay, at the same shape.
         self._rules = tuple(
-            np.array(np.broadcast_arrays(*pair), np.float32) for pair in zip(factors, decays, strict=True)
+            np.array(np.broadcast_arrays(factor, decay), np.float32)
+            for factor, decay in zip(factors, decays, strict=True)
         )
 
     def build(self, variables: list[keras.Variable]) -> None:
+        """Creates a velocity of zeros for each variable."""
         if not self.built:
             super().build(variables)
             self.velocities = self.add_optimizer_variables(variables, "velocity")
 
     def update_step(self, gradient: tf.Tensor, variable: tf.Variable, learning_rate: tf.Tensor) -> None:
+        """Applies the rule to one variable and its velocity, in place."""
         index = self._get_variable_index(variable)
         factor, decay = self._rules[index]
         velocity = self.velocities[index]
@@ -33,23 +47,29 @@ class Nesterov(keras.optimizers.Optimizer):
         gradient = tf.convert_to_tensor(gradient)
         if decay.any():
             gradient += decay * variable
-        if factor.ndim:  # TensorFlow's own operation takes one rate for all of a variable.
-            moved = 0.9 * velocity + gradient
-            self.assign(velocity, moved)
-            self.assign_sub(variable, rate * (gradient + 0.9 * moved))
+        if factor.ndim > 0:  # TensorFlow's own operation takes only one rate for all of a variable.
+            new_velocity = _MOMENTUM * velocity + gradient
+            self.assign(velocity, new_velocity)
+            self.assign_sub(variable, rate * (gradient + _MOMENTUM * new_velocity))
         else:
             tf.raw_ops.ResourceApplyMomentum(
                 var=variable.handle,
                 accum=velocity.value.handle,
                 lr=rate,
                 grad=gradient,
-                momentum=0.9,
+                momentum=_MOMENTUM,
                 use_nesterov=True,
             )
 
 
 class DecayToZero(keras.optimizers.schedules.LearningRateSchedule):
-    """start * (1 - i / updates) ** 0.9. Over the first `warmup` of the updates, a factor rises from 0.001 to 1."""
+    """A polynomial decay to 0: update i has the rate start * (1 - i / updates) ** 0.9.
+
+    Args:
+        start: The rate of the first update, before any warm-up.
+        updates: The number of updates that the decay spans.
+        warmup: The share of those updates over which a further factor rises linearly from 0.001 to 1. It may be 0.
+    """
 
     def __init__(self, start: float, updates: int, warmup: float) -> None:
         self.start = start
@@ -57,6 +77,7 @@ class DecayToZero(keras.optimizers.schedules.LearningRateSchedule):
         self.warmup = warmup
 
     def __call__(self, update: Any) -> tf.Tensor:
-        done = tf.minimum(tf.cast(update, tf.float32) / self.updates, 1)
-        rise = tf.minimum(0.001 + 0.999 * done / self.warmup, 1) if self.warmup else 1
-        return self.start * rise * (1 - done) ** 0.9
+        """Returns the rate of the update with this number, counting from 0."""
+        progress = tf.minimum(tf.cast(update, tf.float32) / self.updates, 1)
+        warmup_factor = tf.minimum(0.001 + 0.999 * progress / self.warmup, 1) if self.warmup else 1
+        return self.start * warmup_factor * (1 - progress) ** 0.9
