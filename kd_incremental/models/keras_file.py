@@ -20,6 +20,7 @@ _WEIGHTS = "model.weights.h5"
 
 
 def build_network(spec: ModelSpec) -> Network:
+    """Returns the network that `spec` describes. Its kernels are zero until they are loaded or randomized."""
     return LinearProbe(spec) if spec.decoder == "linear" else DeepLab(spec)
 
 
@@ -29,15 +30,23 @@ def feature_names(decoder: str) -> tuple[str, ...]:
 
 
 def save_model(model: Network, path: Path) -> None:
+    """Writes the model to a `.keras` file, which is replaced atomically."""
     with atomic(path) as scratch:
         model.save(scratch)
 
 
 def load_model(path: str | Path) -> Network:
-    """Opens a `.keras` file that this package wrote, or the one in a step's folder.
+    """Opens a model that this package wrote.
 
-    The result is a Keras model from RGB images (0..255, any size) to logits of that size. Its
-    `class_names` name the first channels.
+    Args:
+        path: A `.keras` file, or the folder of a step, which holds one.
+
+    Returns:
+        A Keras model from RGB images in 0..255, [batch, height, width, 3] at any size, to float32 logits
+        [batch, height, width, channels]. Its `class_names` name the first channels, and `grow` adds classes.
+
+    Raises:
+        InputError: If there is no model at `path`, or it is damaged, of a newer format, or not this package's.
     """
     file = find_model(path)
     # Stricter than Keras's safe mode: the file supplies numbers and names, never objects to build.
@@ -53,13 +62,16 @@ def load_model(path: str | Path) -> Network:
 
 @contextlib.contextmanager
 def _weights_of(file: Path) -> Iterator[str | Path]:
-    """The weights, copied out of the archive. Inside it, each backward seek reads them again from their start."""
+    """Yields a path to load a `.keras` file's weights from: a temporary copy of them, or else the file itself.
+
+    The copy is faster, since inside the archive each backward seek reads the weights again from their start.
+    """
     with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as scratch:
-        # Keras writes them uncompressed, and has its own guards for an archive that is not so.
-        plain = _WEIGHTS in archive.namelist() and archive.getinfo(_WEIGHTS).compress_type == zipfile.ZIP_STORED
-        yield archive.extract(_WEIGHTS, scratch) if plain else file
+        # Keras writes them uncompressed. Any other archive is left to Keras, which has its own guards for those.
+        is_usual = _WEIGHTS in archive.namelist() and archive.getinfo(_WEIGHTS).compress_type == zipfile.ZIP_STORED
+        yield archive.extract(_WEIGHTS, scratch) if is_usual else file
 
 
 def model_digest(model: Network) -> str:
-    """Identifies a stored model by its weights; the file's bytes also hold the time of saving."""
+    """Returns a short hash of the model's weights. A hash of its file would change with the time of saving."""
     return hashlib.sha256(b"".join(weight.tobytes() for weight in model.get_weights())).hexdigest()[:16]

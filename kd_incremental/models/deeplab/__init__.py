@@ -1,1 +1,1 @@
-"""DeepLab: the model, its two decoders, its upsampling, and running it on whole images."""
+"""DeepLab: the model, its two decoders, running it on whole images, and converting the authors' checkpoints."""

@@ -17,16 +17,29 @@ from kd_incremental.models.upsampling import Upsampling
 from kd_incremental.ridge.protocols import Patches
 
 DEEPLAB_FEATURES = {
-    decoder: (*BLOCKS, "encoder", *layer.feature_names, "logits") for decoder, layer in (("v2", Aspp), ("v3", AsppV3))
+    "v2": (*BLOCKS, "encoder", *Aspp.feature_names, "logits"),
+    "v3": (*BLOCKS, "encoder", *AsppV3.feature_names, "logits"),
 }
+"""The features that a loss can read, by decoder."""
 
 
 @keras.saving.register_keras_serializable("kd_incremental")
 class DeepLab(Network):
+    """The paper's network (Section 4.1): a dilated encoder, an ASPP decoder, and bilinear upsampling.
+
+    Args:
+        spec: Names the encoder, the decoder ("v2" or "v3"), the classes and the rule of upsampling.
+    """
+
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec, name="deeplab")
-        sizes = self.encoder.channels, len(spec.channels), spec.aspp_rates
-        self.aspp: Aspp | AsppV3 = Aspp(*sizes) if spec.decoder == "v2" else AsppV3(*sizes, self.encoder.style)
+        inputs = self.encoder.channels
+        outputs = len(spec.channels)
+        self.aspp: Aspp | AsppV3
+        if spec.decoder == "v2":
+            self.aspp = Aspp(inputs, outputs, spec.aspp_rates)
+        else:
+            self.aspp = AsppV3(inputs, outputs, spec.aspp_rates, self.encoder.style)
         self.feature_names = DEEPLAB_FEATURES[spec.decoder]
         self.class_features = (*self.aspp.class_features, "logits")
         self.upsampling = Upsampling(spec.upsampling, self.encoder.stride)
@@ -34,34 +47,77 @@ class DeepLab(Network):
 
     @property
     def head(self) -> Aspp | AsppV3:
+        """The decoder, under the name that every `Network` gives it."""
         return self.aspp
 
     @property
     def convs(self) -> list[ConvNorm]:
-        """Keras stores these layers under this property's name, so it must stay."""
+        """Every `ConvNorm` of the encoder and the decoder. Keras stores them under this name, so it must stay."""
         return [*self.encoder.convs.values(), *self.aspp.body]
 
     def before_head(self) -> list[keras.layers.Layer]:
+        """Returns every layer before the last linear one."""
         return self.convs
 
     def features(self, images: tf.Tensor, training: bool = False) -> Features:
-        return self.decode(self.encode(images, training), images, training)
+        """Runs the whole network.
+
+        Args:
+            images: RGB in 0..255, [batch, height, width, 3].
+            training: Whether dropout, and the batch norms that have a momentum, act as in training.
+
+        Returns:
+            Every feature by name, as `decode` lists them.
+        """
+        encoded = self.encode(images, training)
+        return self.decode(encoded, images, training)
 
     def encode(self, images: tf.Tensor, training: bool = False) -> Features:
-        return self.encoder(self.upsampling.pad(images, self.encoder.style.rgb_mean), training=training)
+        """Pads the images as the rule of upsampling needs, and runs the encoder.
+
+        Args:
+            images: RGB in 0..255, [batch, height, width, 3].
+            training: As for `features`.
+
+        Returns:
+            The encoder's blocks and stages by name. The last, "block5", is [batch, rows, columns, channels], with one
+            row and one column for every `output_stride` pixels.
+        """
+        padded = self.upsampling.pad(images, fill=self.encoder.style.rgb_mean)
+        return self.encoder(padded, training=training)
 
     def decode(self, encoded: Features, images: tf.Tensor, training: bool = False) -> Features:
-        """Completes the features from the encoder's, which may be another model's."""
+        """Runs the decoder and the upsampling.
+
+        Args:
+            encoded: The result of `encode`, which may be another model's. Only "block5" is needed.
+            images: [batch, height, width, channels]. Only their height and width are read.
+            training: As for `features`.
+
+        Returns:
+            The blocks and stages that `encoded` has; "encoder", which is "block5" and the paper's E_k; the features
+            of `Aspp` or `AsppV3`; and "logits", float32 [batch, height, width, channels].
+        """
         decoded = self.aspp.features(encoded["block5"], training)
-        small = decoded["small_logits"]
-        if self.spec.rule != "softmax":  # So the argmax is the background wherever no sigmoid is above a half.
-            small *= tf.one_hot(0, len(self.spec.channels), 0.0, 1.0)
-        logits = self.upsampling(small, tf.shape(images)[1:3])
+        small_logits = decoded["small_logits"]
+        if self.spec.rule != "softmax":
+            # With a background logit of 0, the argmax is the background wherever no sigmoid is above a half.
+            small_logits *= tf.one_hot(0, len(self.spec.channels), on_value=0.0, off_value=1.0)
+        logits = self.upsampling(small_logits, tf.shape(images)[1:3])
         blocks = {name: encoded[name] for name in (*BLOCKS, *STAGES) if name in encoded}
         return {**blocks, "encoder": encoded["block5"], **decoded, "logits": logits}
 
     def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Returns a traced function from one uint8 image [height, width, 3] to its logits [height, width, channels]."""
         return inference.logits_function(self)
 
     def patch_reader(self, teacher: "DeepLab | None") -> Callable[[np.ndarray], Patches]:
+        """Builds the function by which ridge reads images.
+
+        Args:
+            teacher: A model with the same encoder, whose predictions serve as pseudo-labels; or None.
+
+        Returns:
+            A function from one uint8 image [height, width, 3] to its `Patches`.
+        """
         return inference.patch_reader(self, teacher)

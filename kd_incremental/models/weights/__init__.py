@@ -14,10 +14,24 @@ from kd_incremental.models.weights.pretrained import Pretrained
 log = logging.getLogger(__name__)
 
 _RESNET101_ON_THE_HUB = "hf://timm/resnet101.tv_in1k"
+# The names of files that seem to hold weights which were trained on VOC.
+_TRAINED_ON_VOC = re.compile(r"voc|pascal|^deeplab_resnet\.ckpt")
 
 
 def read_pretrained(source: str, backbone: str) -> Pretrained:
-    """Reads what `--pretrained` names: a file, `hf://OWNER/NAME`, or `imagenet`."""
+    """Reads the weights that `--pretrained` names.
+
+    Args:
+        source: A file, a TensorFlow checkpoint's prefix, `hf://OWNER/NAME`, or `imagenet`. Where a preset's default
+            file is absent, weights from the Hugging Face Hub stand in for it.
+        backbone: The encoder that they are for, as a key of `ENCODERS`.
+
+    Returns:
+        The weights, ready to load into that encoder.
+
+    Raises:
+        InputError: If they cannot be found or read, or the encoder takes none of their kind.
+    """
     if not ENCODERS[backbone].load_class().formats:
         raise InputError(f"--backbone={backbone} has no pretrained weights, but --pretrained={source}. Use none.")
     if source == "imagenet":
@@ -25,7 +39,7 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
             raise InputError(f"--backbone={backbone} has no ImageNet weights. Leave --pretrained out for its own.")
         return keras_applications.fetch(backbone)
     path = Path(source)
-    if re.search(r"voc|pascal|^deeplab_resnet\.ckpt", path.name.lower()):
+    if _TRAINED_ON_VOC.search(path.name.lower()):
         log.warning(
             "By its name, %s was trained on VOC. It has then seen the future classes and the test images, so "
             "results on VOC are too good. The paper starts from deeplab_resnet_init.ckpt.",
@@ -39,24 +53,31 @@ def read_pretrained(source: str, backbone: str) -> Pretrained:
     if prefix := tf1.v2_prefix(path):
         return tf1.encoder_of(tf1.read_tensors(prefix), prefix, backbone)
     if not path.exists() and source == os.path.abspath(COCO_CHECKPOINT):
-        return _in_place_of_the_checkpoint(path, backbone)
+        return _read_coco_stand_in(path, backbone)
     if not path.is_file():
         raise InputError(f"--pretrained={path} is not a file. Give a weights file, hf://OWNER/NAME, imagenet or none.")
+    return _read_file(path, backbone)
+
+
+def _read_file(path: Path, backbone: str) -> Pretrained:
+    """Reads a Keras file, a safetensors file or a V1 checkpoint, which it tells apart by their first bytes."""
     with path.open("rb") as file:
         start = file.read(9)
-    if start.startswith((b"\x89HDF", b"PK")):
+    is_hdf5_or_zip = start.startswith((b"\x89HDF", b"PK"))
+    if is_hdf5_or_zip:
         return keras_applications.read(path, backbone)
-    if start[8:] == b"{":
+    is_safetensors = start[8:] == b"{"  # Eight bytes give the length of a JSON header.
+    if is_safetensors:
         return torchvision.read(path, backbone)
     return tf1.encoder_of(tf1.read_tensors(path), path, backbone)
 
 
 def is_at_hand(source: str) -> bool:
-    """Whether `source` names a weights file that exists."""
+    """Returns whether `source` names a weights file or a checkpoint on this machine."""
     return Path(source).is_file() or tf1.v2_prefix(Path(source)) is not None
 
 
-def _in_place_of_the_checkpoint(checkpoint: Path, backbone: str) -> Pretrained:
+def _read_coco_stand_in(checkpoint: Path, backbone: str) -> Pretrained:
     """Returns another ResNet-101 that was trained on MSCOCO, for a machine without the authors' own."""
     how_to_get_it = (
         f"get {checkpoint.name} by the link in the README of https://github.com/DrSleep/tensorflow-deeplab-resnet "

@@ -21,22 +21,38 @@ _NAME = re.compile(r"hf://(?P<repository>\w[\w.-]*/\w[\w.-]*)(?:@(?P<revision>\w
 
 
 def read(name: str, backbone: str, by_hand: str = "name it with --pretrained") -> Pretrained:
-    """The result's origin names the commit that was used. `by_hand` says where a file from elsewhere goes."""
-    if not (match := _NAME.fullmatch(name)):
+    """Fetches an encoder's weights from the Hub, or takes them from its cache.
+
+    Args:
+        name: `hf://OWNER/NAME`, with an optional `@REVISION`.
+        backbone: The encoder that they are for.
+        by_hand: Ends the advice after a failed download: "fetch the file on another machine, and ...".
+
+    Returns:
+        The weights. Their `origin` names the commit that was used.
+
+    Raises:
+        InputError: If the name is malformed, the download fails, or the weights expect another input normalisation.
+    """
+    match = _NAME.fullmatch(name)
+    if not match:
         raise InputError(f"--pretrained={name} must be hf://OWNER/NAME or hf://OWNER/NAME@REVISION.")
-    weights = _fetch(match["repository"], match["revision"] or "main", WEIGHTS, by_hand)
+    repository = match["repository"]
+    weights = _fetch(repository, match["revision"] or "main", WEIGHTS, by_hand)
     commit = weights.parent.name  # The Hub's cache keeps each file in a folder named after its commit.
-    origin = f"hf://{match['repository']}@{commit}"
+    origin = f"hf://{repository}@{commit}"
     with contextlib.suppress(_NotFetchedError):  # Many repositories have the weights alone.
-        _check_normalisation(origin, _fetch(match["repository"], commit, "config.json", by_hand))
+        config = _fetch(repository, commit, "config.json", by_hand)
+        _check_normalisation(origin, config)
     return dataclasses.replace(torchvision.read(weights, backbone), origin=origin)
 
 
 class _NotFetchedError(InputError):
-    pass
+    """A file could not be had from the Hub or from its cache."""
 
 
 def _fetch(repository: str, revision: str, file: str, by_hand: str) -> Path:
+    """Returns the path of a repository's file in the Hub's cache, after downloading it if need be."""
     import huggingface_hub  # Slow to import.
     from huggingface_hub import errors
 
@@ -48,7 +64,8 @@ def _fetch(repository: str, revision: str, file: str, by_hand: str) -> Path:
         elif isinstance(error, errors.EntryNotFoundError):
             cause = "The repository has no such file, and pickled weights are never read, since they can run code."
         else:
-            cause = f"{' '.join(str(error).split())[:300].rstrip('.')}."
+            one_line = " ".join(str(error).split())
+            cause = one_line[:300].rstrip(".") + "."
         raise _NotFetchedError(
             f"Could not get {file} of {repository} at {revision}. {cause} Check the name. Or fetch "
             f"https://huggingface.co/{repository}/resolve/{revision}/{file} on another machine, and {by_hand}."
@@ -56,7 +73,10 @@ def _fetch(repository: str, revision: str, file: str, by_hand: str) -> Path:
 
 
 def _check_normalisation(origin: str, config: Path) -> None:
-    """Some timm models have torchvision's tensor names and other inputs, and would load without complaint."""
+    """Raises InputError if a repository's config states another input normalisation than ImageNet's.
+
+    Some timm models have torchvision's tensor names but other inputs, and would load without complaint.
+    """
     stated = read_json(config, ()).get("pretrained_cfg", {})
     style = STYLES["torchvision"]
     for key, ours in (("mean", np.divide(style.mean, 255)), ("std", np.divide(style.std, 255))):

@@ -1,6 +1,7 @@
 """Weights of `keras.applications` models.
 
-Keras matches these files to layers by position, not by name, so its own model reads them.
+Keras matches these files to layers by position, not by name. So we load them into Keras's own model, and take the
+tensors from there.
 """
 
 import contextlib
@@ -12,18 +13,23 @@ from pathlib import Path
 import h5py
 import keras
 
+from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.errors import InputError, listing
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.models.weights.pretrained import Pretrained
 
+# The names that the ImageNet classifier has in these files.
+_CLASSIFIER_NAMES = {"predictions", "probs", "fc1000", "Logits"}
+
 
 def _build(backbone: str, weights: str | None = None, include_top: bool = False) -> keras.Model:
+    """Returns the model of `keras.applications` that matches the backbone. The other arguments are Keras's."""
     factory = getattr(keras.applications, str(ENCODERS[backbone].imagenet))
     return factory(weights=weights, include_top=include_top, input_shape=(224, 224, 3))
 
 
 def fetch(backbone: str) -> Pretrained:
-    """The ImageNet weights, through Keras's own download and cache."""
+    """Returns the backbone's ImageNet weights, through Keras's own download and cache."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
             model = _build(backbone, "imagenet")
@@ -36,11 +42,13 @@ def fetch(backbone: str) -> Pretrained:
 
 
 def read(path: Path, backbone: str) -> Pretrained:
+    """Returns the weights in a `.keras`, `.weights.h5` or legacy `.h5` file. Raises InputError if they do not fit."""
     try:
         suffix, layers = _inspect(path)
     except (OSError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged ({error}). Get it again.") from error
-    model = _build(backbone, include_top=bool({"predictions", "probs", "fc1000", "Logits"} & set(layers)))
+    has_classifier = any(name in _CLASSIFIER_NAMES for name in layers)
+    model = _build(backbone, include_top=has_classifier)
     with tempfile.TemporaryDirectory() as folder:
         link = Path(folder, f"file{suffix}")  # Keras goes by the suffix; we go by the content.
         link.symlink_to(path.resolve())
@@ -55,7 +63,7 @@ def read(path: Path, backbone: str) -> Pretrained:
 
 
 def _inspect(path: Path) -> tuple[str, list[str]]:
-    """The suffix that Keras expects for this content, and the layer names if it is a legacy file."""
+    """Returns the suffix that Keras expects for this content, and the layers' names if it is a legacy file."""
     if not h5py.is_hdf5(path):
         with zipfile.ZipFile(path) as archive:
             if "model.weights.h5" not in archive.namelist():
@@ -71,13 +79,14 @@ def _inspect(path: Path) -> tuple[str, list[str]]:
 
 
 def _collect(model: keras.Model, origin: str, backbone: str) -> Pretrained:
-    tensors = {
-        f"{layer.name}/{weight.name}": weight.numpy()
-        for layer in model.layers
-        if not isinstance(layer, keras.layers.Dense)
-        for weight in layer.weights
-    }
-    # A bias before a batch norm with stored statistics is a shift of the stored mean.
-    for name in [name for name in tensors if name.endswith("_conv/bias")]:
-        tensors[name.replace("_conv/bias", "_bn/moving_mean")] -= tensors.pop(name)
+    """Returns the weights of a loaded `keras.applications` model, without its classifier."""
+    tensors: Arrays = {}
+    for layer in model.layers:
+        if not isinstance(layer, keras.layers.Dense):
+            tensors |= {f"{layer.name}/{weight.name}": weight.numpy() for weight in layer.weights}
+    # Our convolutions have no bias. Before a batch norm with stored statistics, a bias is a shift of the stored mean.
+    bias_names = [name for name in tensors if name.endswith("_conv/bias")]
+    for name in bias_names:
+        bias = tensors.pop(name)
+        tensors[name.replace("_conv/bias", "_bn/moving_mean")] -= bias
     return Pretrained.of(origin, "keras", backbone, tensors)

@@ -1,4 +1,4 @@
-"""The original's TensorFlow 1 checkpoints, V1 (one file) and V2 (index and shards)."""
+"""The TensorFlow 1 checkpoints of the authors' code, V1 (one file) and V2 (index and shards)."""
 
 import re
 from pathlib import Path
@@ -13,18 +13,18 @@ _ENCODER_TENSOR = re.compile(r"(conv1|bn_conv1|(res|bn)\d\w+)/(weights|gamma|bet
 
 
 def v2_prefix(path: Path) -> Path | None:
-    """The prefix of a V2 checkpoint, given as the prefix itself or as any of its files."""
+    """Returns the prefix of a V2 checkpoint, given the prefix itself or any of its files. None if there is none."""
     prefix = re.sub(r"\.(index|meta|data-\d+-of-\d+)$", "", str(path))
     return Path(prefix) if Path(f"{prefix}.index").is_file() else None
 
 
 def read_tensors(path: Path) -> dict[str, np.ndarray]:
+    """Returns every tensor of a V1 or V2 checkpoint, by its name less any "BatchNorm" scope."""
     path = v2_prefix(path) or path
     try:
         reader = tf.train.load_checkpoint(str(path))
-        return {
-            name.replace("/BatchNorm/", "/"): reader.get_tensor(name) for name in reader.get_variable_to_shape_map()
-        }
+        names = reader.get_variable_to_shape_map()
+        return {name.replace("/BatchNorm/", "/"): reader.get_tensor(name) for name in names}
     except (tf.errors.OpError, IndexError, RuntimeError, ValueError) as error:
         raise InputError(
             f"{path} is not a readable TensorFlow checkpoint, nor a Keras or safetensors file "
@@ -33,5 +33,6 @@ def read_tensors(path: Path) -> dict[str, np.ndarray]:
 
 
 def encoder_of(tensors: dict[str, np.ndarray], origin: object, backbone: str) -> Pretrained:
+    """Returns the encoder's weights among a checkpoint's tensors, without the decoder's or the optimiser's."""
     wanted = {name: value for name, value in tensors.items() if _ENCODER_TENSOR.fullmatch(name)}
     return Pretrained.of(origin, "tf1", backbone, wanted)

@@ -1,5 +1,6 @@
 """What a user's model puts out, and whether that can be read as logits over its image."""
 
+import math
 from typing import Any
 
 import keras
@@ -9,10 +10,12 @@ import tensorflow as tf
 from kd_incremental.core.errors import InputError
 from kd_incremental.models.wrapping import graphs
 
+# The height and width of the trial images, for a model that takes any size.
 _TRIAL_SIDE = 256
 
 
 def check_form(model: Any) -> None:
+    """Raises InputError unless the model is a graph from one input to one output [batch, height, width, classes]."""
     if not graphs.is_graph(model):
         raise InputError(
             "wrap() takes a functional model, or a Sequential one that begins with keras.Input; received "
@@ -39,42 +42,88 @@ def check_form(model: Any) -> None:
 
 
 def as_input(model: keras.Model, images: tf.Tensor) -> Any:
-    """The images, in the dictionary or list that the model may expect."""
+    """Returns the images inside the dictionary or list that the model may expect."""
     return images if isinstance(model, keras.Sequential) else keras.tree.pack_sequence_as(model.input, [images])
 
 
 def ending_of(model: keras.Model, head: keras.Layer | None) -> str:
-    """Whether a model ends in logits, a softmax or a sigmoid. It is found by trying, since each has many forms."""
-    batch = model.inputs[0].shape[0] or 2  # One image alone can be very slow; see convolution.py.
-    shape = [batch, *(size or _TRIAL_SIDE for size in model.inputs[0].shape[1:3]), model.inputs[0].shape[3] or 3]
-    image = tf.cast(tf.random.stateless_uniform(shape, (0, 0), 0, 2), model.inputs[0].dtype)
+    """Finds what a model's output is, by running it on noise. Its layers would not tell, since each has many forms.
 
-    def trial() -> np.ndarray:
-        return np.asarray(keras.tree.flatten(model(as_input(model, image), training=False))[0], np.float32)
+    Args:
+        model: A model that has passed `check_form`.
+        head: Its last layer with one channel for each class, if it has one. Its weights are changed and restored.
 
-    output = trial()
-    _check_size(shape[1:3], output.shape[1:3])
-    if output.min() < 0 or output.max() > 1.01 or head is None:
-        return "softmax" if output.min() >= 0 and np.allclose(output.sum(axis=-1), 1, atol=0.02) else "logits"
+    Returns:
+        "logits", "softmax" or "sigmoid".
+
+    Raises:
+        InputError: If the output's size is no whole fraction of the image's.
+    """
+    images = _trial_images(model)
+    output = _run(model, images)
+    _check_size(images.shape[1:3], output.shape[1:3])
+    if _leaves_unit_range(output) or head is None:
+        is_softmax = output.min() >= 0 and _sums_to_one(output)
+        return "softmax" if is_softmax else "logits"
+
     # Small logits also lie between 0 and 1. They leave that range once the head's weights are large.
+    output = _run_with_large_weights(model, head, images)
+    if _leaves_unit_range(output) or not output.any():
+        return "logits"
+    if _sums_to_one(output) and not _sigmoids(model, head):
+        return "softmax"
+    return "sigmoid"
+
+
+def _trial_images(model: keras.Model) -> tf.Tensor:
+    """Returns a fixed batch of noise, in the shape and the type of the model's input."""
+    model_input = model.inputs[0]
+    batch, height, width, channels = model_input.shape[:4]
+    # Two images, since one alone can be very slow; see convolution.py.
+    shape = [batch or 2, height or _TRIAL_SIDE, width or _TRIAL_SIDE, channels or 3]
+    noise = tf.random.stateless_uniform(shape, seed=(0, 0), minval=0, maxval=2)
+    return tf.cast(noise, model_input.dtype)
+
+
+def _run(model: keras.Model, images: tf.Tensor) -> np.ndarray:
+    """Returns the model's only output as a float32 array, in inference mode."""
+    result = model(as_input(model, images), training=False)
+    return np.asarray(keras.tree.flatten(result)[0], np.float32)
+
+
+def _run_with_large_weights(model: keras.Model, head: keras.Layer, images: tf.Tensor) -> np.ndarray:
+    """Returns the model's output with strong noise on the head's weights, which it then restores."""
     weights = head.get_weights()
     rng = np.random.default_rng(0)
     try:
         head.set_weights([weight + 30 * rng.standard_normal(weight.shape) for weight in weights])
-        output = trial()
+        return _run(model, images)
     finally:
         head.set_weights(weights)
-    if output.min() < 0 or output.max() > 1.01 or not output.any():
-        return "logits"
-    return "softmax" if np.allclose(output.sum(axis=-1), 1, atol=0.02) and not _sigmoids(model, head) else "sigmoid"
 
 
-def _check_size(image: list[int], output: tuple[int, ...]) -> None:
-    def is_scaled(side: int, patches: int) -> bool:
-        rounded = {rule for power in range(1, 7) for rule in (side >> power, -(-side >> power))}
-        return patches in rounded or max(side, patches) % min(side, patches) == 0
+def _leaves_unit_range(output: np.ndarray) -> bool:
+    """Returns whether any value is below 0, or above 1 by more than rounding explains."""
+    return output.min() < 0 or output.max() > 1.01
 
-    if not all(map(is_scaled, image, output)):
+
+def _sums_to_one(output: np.ndarray) -> bool:
+    """Returns whether every pixel's channels add up to about 1."""
+    return np.allclose(output.sum(axis=-1), 1, atol=0.02)
+
+
+def _is_scaled(image_side: int, output_side: int) -> bool:
+    """Returns whether one side is a multiple of the other, or the output's is the image's halved one to six times."""
+    for halvings in range(1, 7):
+        exact = image_side / 2**halvings
+        if output_side in (math.floor(exact), math.ceil(exact)):
+            return True
+    return max(image_side, output_side) % min(image_side, output_side) == 0
+
+
+def _check_size(image: tuple[int, ...], output: tuple[int, ...]) -> None:
+    """Raises InputError unless an output of this (height, width) can be stretched over an image of that one."""
+    if not all(map(_is_scaled, image, output)):
         raise InputError(
             f"The model turns {image[0]}x{image[1]} pixels into {output[0]}x{output[1]}, which is no whole fraction, "
             'so its output cannot be stretched over the image. If padding="valid" crops it, end the model with a '
@@ -83,6 +132,8 @@ def _check_size(image: list[int], output: tuple[int, ...]) -> None:
 
 
 def as_logits(output: tf.Tensor, ending: str) -> tf.Tensor:
+    """Returns the logits behind a model's output, given what `ending_of` says that it is."""
+    # The small constants keep the logarithms finite where a probability has been rounded to 0 or 1.
     if ending == "softmax":  # Log-probabilities are the logits less a constant for each pixel, which no softmax sees.
         return tf.math.log(output + 1e-30)
     if ending == "sigmoid":
@@ -91,18 +142,32 @@ def as_logits(output: tf.Tensor, ending: str) -> tf.Tensor:
 
 
 def _sigmoids(model: keras.Model, head: keras.Layer) -> list[Any]:
-    """Those of the head and the operations after it that apply a sigmoid."""
+    """Returns the operations that apply a sigmoid, from the head on."""
     operations = graphs.operations_of(model)
-    after = operations[next(place for place, operation in enumerate(operations) if operation is head) :]
-    return [
-        op
-        for op in after
-        if type(op).__name__ == "Sigmoid" or getattr(op, "activation", None) is keras.activations.sigmoid
-    ]
+    head_index = next(index for index, operation in enumerate(operations) if operation is head)
+    return [operation for operation in operations[head_index:] if _applies_sigmoid(operation)]
+
+
+def _applies_sigmoid(operation: Any) -> bool:
+    """Returns whether this is a bare `keras.ops.sigmoid`, or a layer with that activation."""
+    activation = getattr(operation, "activation", None)
+    return type(operation).__name__ == "Sigmoid" or activation is keras.activations.sigmoid
 
 
 def softmax_for_sigmoid(model: keras.Model, head: keras.Layer, config: dict[str, Any]) -> dict[int, Any]:
-    """Replacements for `graphs.copy_with`. If the sigmoid is the head's own, its `config` changes instead."""
+    """Arranges for a copy of the model to end in a softmax, in place of its sigmoid.
+
+    Args:
+        model: A model that ends in a sigmoid.
+        head: Its last layer with one channel for each class.
+        config: That of the copy's head. If the sigmoid is the head's own activation, it is changed in place.
+
+    Returns:
+        Replacements for `graphs.copy_with`. There are none if `config` was changed.
+
+    Raises:
+        InputError: Unless exactly one sigmoid is found from the head on.
+    """
     found = _sigmoids(model, head)
     if len(found) != 1:
         raise InputError(
