@@ -24,12 +24,15 @@ class StoppedError(Exception):
 
 
 def listing(items: Sequence[str], limit: int = 200) -> str:
-    """Indented lines for a message."""
-    rest = [f"... and {len(items) - limit} more"] if len(items) > limit else []
-    return "".join(f"\n  {item}" for item in [*items[:limit], *rest])
+    """Returns up to `limit` items for the end of a message, each on a new, indented line, and counts the rest."""
+    lines = list(items[:limit])
+    if len(items) > limit:
+        lines.append(f"... and {len(items) - limit} more")
+    return "".join(f"\n  {line}" for line in lines)
 
 
 def few(items: Iterable[object]) -> str:
-    """The first five for a message, and how many more there are."""
-    listed = [*map(str, items)]
-    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")
+    """Returns the first five items for a sentence, and counts the rest: "a, b, c, d, e and 2 more"."""
+    texts = [str(item) for item in items]
+    shown = ", ".join(texts[:5])
+    return f"{shown} and {len(texts) - 5} more" if len(texts) > 5 else shown

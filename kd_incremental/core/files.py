@@ -13,11 +13,12 @@ import filelock
 from kd_incremental.core.errors import InputError
 
 PARTIAL = ".partial-"
+"""How the name of a file begins while it is being written."""
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yields a scratch path that replaces `path` once the block has ended well."""
+    """Yields a scratch path to write to. It replaces `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f"{PARTIAL}{os.getpid()}{path.suffix}")
     try:
@@ -36,14 +37,16 @@ def locked(path: Path, if_taken: str | None = None) -> contextlib.AbstractContex
 
     If another has it, this waits; or, given the message `if_taken`, raises InputError at once.
     """
+    wait_forever = -1
+    timeout = wait_forever if if_taken is None else 0
     try:
-        return filelock.FileLock(path).acquire(timeout=-1 if if_taken is None else 0)
+        return filelock.FileLock(path).acquire(timeout=timeout)
     except filelock.Timeout:
         raise InputError(if_taken) from None
 
 
 def sync_folder(path: Path) -> None:
-    """Makes the names in a folder durable, where the system can."""
+    """Flushes a folder's list of files to disk, where the system can, so that a rename survives a power cut."""
     with contextlib.suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -53,17 +56,19 @@ def sync_folder(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Replaces a file atomically with UTF-8 text."""
     with atomic(path) as scratch:
         # A path may hold bytes that are not UTF-8. Their escapes are valid JSON, and read back as the same path.
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Replaces a file atomically with JSON. Raises ValueError for a NaN or an infinity."""
     write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def read_json(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
-    """Reads a JSON object that must hold `keys`."""
+    """Returns the JSON object in a file. Raises InputError if it cannot be read, or lacks one of `keys`."""
     try:
         value = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
@@ -75,17 +80,22 @@ def read_json(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def file_digest(path: Path, algorithm: str = "sha256") -> str:
+    """Returns the hash of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, algorithm).hexdigest()
 
 
 def short_digest(value: Any, length: int = 16) -> str:
-    """A stable fingerprint of anything that JSON can hold; other objects count by their text."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:length]
+    """Returns a hash of a value that is the same in every process. What JSON cannot hold is hashed by its `str`."""
+    text = json.dumps(value, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:length]
 
 
 def stamp(path: Path) -> tuple[object, ...]:
-    """A value that changes whenever the file does, even by an edit that restores its modification time."""
+    """Returns a file's path, size, modification time and status-change time, or only the path if it cannot be found.
+
+    The result changes whenever the file does, even by an edit that restores the modification time.
+    """
     try:
         status = path.stat()
     except OSError:  # A broken link: reading it will say so.

@@ -11,6 +11,8 @@ __all__ = ["tf"]
 
 
 class _Lazy:
+    """Stands in for the `tensorflow` module, and imports it when an attribute is first read."""
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # Tools that inspect a module must not set off the import.
             raise AttributeError(name)
