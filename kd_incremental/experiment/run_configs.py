@@ -1,4 +1,8 @@
-"""The config of each run of an experiment. Equal runs get one folder, which is how they are shared."""
+"""The config of each run of an experiment.
+
+A run's folder is named after its settings, so equal runs get one folder, and experiments share them.
+`Configs._make` lists where the settings come from, in the order in which they override each other.
+"""
 
 import dataclasses
 import itertools
@@ -13,18 +17,33 @@ from kd_incremental.core.scenario import Step, cut_into_steps, order_classes
 from kd_incremental.data.config import READING_FLAGS
 from kd_incremental.data.datasets import list_classes, paper_frequency_order
 from kd_incremental.experiment.design import BASE, FINE_TUNING, JOINT, Method, Setup
-from kd_incremental.experiment.first_steps import first_step_of
+from kd_incremental.experiment.first_steps import first_step_of, is_first_step
 from kd_incremental.methods import SETTINGS
 from kd_incremental.models.encoders import ENCODERS
 from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import Config
 from kd_incremental.settings.presets import PRESETS
 
+# The flags that say nothing about the network or its training, and so also apply to a method with its own preset.
 _FOR_ANY_PRESET = (*READING_FLAGS, "data_dir", "holdout", "images_per_class", "feature_dir", "seed", "strategy")
+# The flags that would make a run another row of the table. Only the experiment may set them.
+_ROW_FLAGS = ("base", *(name for name, setting in SETTINGS.items() if setting.changes_row))
 
 
 class Configs:
-    """Makes the configs of an experiment's runs. `given` are the user's flags, and `output_dir` holds `runs/`."""
+    """Makes the configs of an experiment's runs.
+
+    Args:
+        given: The flags of `train` that the user gave, by name.
+        output_dir: The folder whose `runs/` will hold the run folders.
+        seeds: `--seeds`, which repeat only the incremental steps, all from one M_0.
+        imagenet: `--imagenet_weights`, for the setups that start from ImageNet. None takes the backbone's usual ones.
+        run_seeds: `--run_seeds`, which repeat whole runs, each from its own M_0.
+
+    Attributes:
+        whole_runs: Whether each seed has its own M_0.
+        preset: The user's `--preset`, or None.
+    """
 
     def __init__(
         self,
@@ -36,58 +55,104 @@ class Configs:
     ) -> None:
         if run_seeds and (seeds or "seed" in given):
             raise InputError("--run_seeds sets every seed of a run; leave out --seeds and --seed.")
-        self._given = given
-        self._runs = output_dir.resolve() / "runs"
         self.whole_runs = bool(run_seeds)
         self.preset = given.get("preset")
-        # Without --run_seeds, a setup's own seed decides its step 0.
-        self._first_seeds = [{"seed": seed} for seed in dict.fromkeys(run_seeds)] or [{}]
-        self._seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
-        encoder = ENCODERS[given.get("backbone") or PRESETS[given.get("preset", "paper")].settings["backbone"]]
-        self._imagenet = imagenet or (
-            "none" if given.get("pretrained") == "none" else "imagenet" if encoder.imagenet else encoder.hub or "none"
-        )
+        self._given = given
+        self._runs_dir = output_dir.resolve() / "runs"
+        self._run_seeds = tuple(dict.fromkeys(run_seeds))
+        self._incremental_seeds = tuple(dict.fromkeys(seeds or run_seeds)) or (given.get("seed", 0),)
+        self._imagenet_weights = imagenet or _usual_imagenet_weights(given)
 
     def of(self, setup: Setup, method: Method) -> list[Config]:
-        """A row's config for each seed. Without `--run_seeds`, there is only one M_0 and one joint model."""
+        """Returns a method's config for each seed. Without `--run_seeds`, M_0 and the joint model have only one."""
         if method == JOINT:
-            changes = {"scenario": "joint", "order": "default", "protocol": "sequential"}
-            return [self._make(setup, FINE_TUNING, **seed, **changes) for seed in self._first_seeds]
-        if method == first_step_of(method):
-            # Step 0 depends neither on the size of later steps nor on how they are labelled.
-            method = FINE_TUNING if method == BASE else method
-            protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
-            changes = {"scenario": f"{setup.scenario.split('-')[0]}-1", "protocol": protocol}
-            return [self._make(setup, method, only_step_0=True, **seed, **changes) for seed in self._first_seeds]
-        bases = itertools.cycle(
-            str(base.folder / "step_0" / MODEL_FILE) for base in self.of(setup, first_step_of(method))
-        )
-        return [self._make(setup, method, base=next(bases), pretrained="none", seed=seed) for seed in self._seeds]
+            return self._from_pretrained(setup, FINE_TUNING, scenario="joint", order="default", protocol="sequential")
+        if is_first_step(method):
+            return self._first_step_runs(setup, method)
+        return self._incremental_runs(setup, method)
 
     def steps(self, setup: Setup) -> list[Step]:
+        """Returns a setup's steps, without reading the images."""
         config = self.of(setup, BASE)[0]
-        if setup.order == "frequency" and not paper_frequency_order(config):
+        by_frequency = paper_frequency_order(config)
+        if setup.order == "frequency" and not by_frequency:
             raise InputError(
                 f"An experiment on {setup.dataset} must spell out its order; `splits --order=frequency` shows it."
             )
-        ordered = order_classes(names_of(list_classes(config)), setup.order, paper_frequency_order(config))
+        ordered = order_classes(names_of(list_classes(config)), setup.order, by_frequency)
         return cut_into_steps(ordered, setup.scenario)
 
     def updates(self, config: Config) -> list[int]:
-        """The updates of each step that the run trains; 0 where they depend on the number of images."""
+        """Returns the number of updates of each step that a run trains; 0 if that depends on the number of images."""
         steps = cut_into_steps(names_of(list_classes(config)), str(config.scenario))
-        trained = steps[:1] if config.only_step_0 else steps[1:] if config.base else steps
-        return [0 if config.epochs else config.updates_for(step.index, len(step.new), 0) for step in trained]
+        if config.only_step_0:
+            steps = steps[:1]
+        elif config.base:
+            steps = steps[1:]
+        if config.epochs:
+            return [0] * len(steps)
+        return [config.updates_for(step.index, len(step.new), 0) for step in steps]
 
-    def _make(self, setup: Setup, method: Method, **changes: Any) -> Config:
-        fixed = {name: getattr(setup, name) for name in ("dataset", "scenario", "order", "protocol")}
-        fixed |= setup.settings | method.settings
+    def _first_step_runs(self, setup: Setup, first_step: Method) -> list[Config]:
+        """Returns the configs that train an M_0 and stop."""
+        # Step 0 depends neither on the size of later steps nor on how they label old classes. Leaving both out of its
+        # config lets 15-5 and 15-1, or sequential and disjoint, share one M_0.
+        first_size = setup.scenario.split("-")[0]
+        protocol = "sequential" if setup.protocol == "disjoint" else setup.protocol
+        method = FINE_TUNING if first_step == BASE else first_step
+        return self._from_pretrained(setup, method, only_step_0=True, scenario=f"{first_size}-1", protocol=protocol)
+
+    def _from_pretrained(self, setup: Setup, method: Method, **of_run: Any) -> list[Config]:
+        """Returns the configs of a run that has no base: one for each of `--run_seeds`, or else a single one."""
+        if not self._run_seeds:  # Then the setup or `--seed` decides the seed.
+            return [self._make(setup, method, **of_run)]
+        return [self._make(setup, method, seed=seed, **of_run) for seed in self._run_seeds]
+
+    def _incremental_runs(self, setup: Setup, method: Method) -> list[Config]:
+        """Returns for each seed the config that loads an M_0 and takes the later steps."""
+        first_steps = self.of(setup, first_step_of(method))
+        bases = [str(config.folder / "step_0" / MODEL_FILE) for config in first_steps]
+        # There is either one base for each seed, or one for all.
+        return [
+            self._make(setup, method, base=base, pretrained="none", seed=seed)
+            for seed, base in zip(self._incremental_seeds, itertools.cycle(bases))
+        ]
+
+    def _make(self, setup: Setup, method: Method, **of_run: Any) -> Config:
+        """Returns one run's config. `of_run` holds the settings that are special to it, such as its seed and base."""
+        task = {"dataset": setup.dataset, "scenario": setup.scenario, "order": setup.order, "protocol": setup.protocol}
+        of_experiment = task | setup.settings | method.settings
+        of_user = self._user_flags_for(of_experiment)
+
+        # Each line overrides those above it. `make_config` takes what none of them sets from the preset.
+        settings = dict(setup.defaults)
+        settings |= of_user
+        settings |= of_experiment
+        if setup.imagenet:
+            settings["pretrained"] = self._imagenet_weights
+        settings |= of_run
+
+        config = make_config(read_base=False, **settings)
+        return dataclasses.replace(config, output_dir=str(self._runs_dir / config.name))
+
+    def _user_flags_for(self, of_experiment: dict[str, Any]) -> dict[str, Any]:
+        """Returns the user's flags that apply to a run. Raises InputError if one contradicts the experiment."""
         given = self._given
-        if fixed.get("preset", self.preset) != self.preset:  # The user's flags for the network are not meant for it.
+        has_other_preset = of_experiment.get("preset", self.preset) != self.preset
+        if has_other_preset:
             given = {name: value for name, value in given.items() if name in _FOR_ANY_PRESET}
-        for name in (*fixed, "base", *(name for name, setting in SETTINGS.items() if setting.changes_row)):
-            if name in given and given[name] != fixed.get(name):
+        for name in (*of_experiment, *_ROW_FLAGS):
+            if name in given and given[name] != of_experiment.get(name):
                 raise InputError(f"The experiment sets --{name} itself. Choose rows with --methods, or use `train`.")
-        settings = setup.defaults | given | fixed | ({"pretrained": self._imagenet} if setup.imagenet else {})
-        config = make_config(read_base=False, **settings | changes)
-        return dataclasses.replace(config, output_dir=str(self._runs / config.name))
+        return given
+
+
+def _usual_imagenet_weights(given: dict[str, Any]) -> str:
+    """Returns `--pretrained` for the setups that start from ImageNet. A backbone without such weights takes its own."""
+    if given.get("pretrained") == "none":
+        return "none"
+    backbone = given.get("backbone") or PRESETS[given.get("preset", "paper")].settings["backbone"]
+    encoder = ENCODERS[backbone]
+    if encoder.imagenet:
+        return "imagenet"
+    return encoder.hub or "none"

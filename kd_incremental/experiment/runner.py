@@ -1,19 +1,18 @@
-"""The runs of some experiments, one after another, and then their report."""
+"""Training the runs of some experiments, one after another, and then writing their report."""
 
 import dataclasses
 import gc
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import keras
 
 from kd_incremental.core.errors import DivergedError, InputError, listing
 from kd_incremental.core.files import read_json, write_json
 from kd_incremental.devices.cluster import connect
-from kd_incremental.experiment.reports.filling import runs_of
-from kd_incremental.experiment.reports.page import MANIFESTS, write_report
+from kd_incremental.experiment.manifest import MANIFESTS, Manifest, runs_of
+from kd_incremental.experiment.reports.page import write_report
 from kd_incremental.experiment.schedule import Job
 from kd_incremental.methods.own import OwnLoss
 from kd_incremental.models.keras_file import feature_names
@@ -25,8 +24,16 @@ from kd_incremental.training.steps import read_start, run
 log = logging.getLogger(__name__)
 
 
-def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Any], output_dir: Path) -> str:
-    """Returns the experiments' tables as text. A run that diverges does not hold up the others."""
+def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Manifest], output_dir: Path) -> str:
+    """Stores the manifests, trains what is not done yet of each job, and writes the report.
+
+    Returns:
+        The experiments' tables as text. It is empty on workers other than the chief.
+
+    Raises:
+        DivergedError: At once if an M_0 diverges, since other runs start from it. For any other run, only after the
+            remaining runs and the report are done.
+    """
     cluster = connect(jobs[0].config.strategy)
     _check_inputs(jobs)
     if cluster.is_chief:
@@ -50,38 +57,56 @@ def run_experiments(jobs: Sequence[Job], manifests: Mapping[str, Any], output_di
     return text
 
 
-def _replace_manifest(output_dir: Path, name: str, manifest: dict[str, Any]) -> None:
+def _replace_manifest(output_dir: Path, name: str, manifest: Manifest) -> None:
+    """Stores an experiment's manifest, and warns if the one that it replaces showed finished runs that it does not."""
     path = output_dir / MANIFESTS / f"{name}.json"
-    earlier = read_json(path, ("tables",))["tables"] if path.exists() else []
-    before, now = ({run for table in tables for run in runs_of(table)} for tables in (earlier, manifest["tables"]))
-    if dropped := [run for run in before - now if RunFolder(output_dir / run).is_done()]:
-        log.warning(
-            "%d finished runs of %s have other settings or seeds, and leave its tables. They stay on disk, and "
-            "the earlier command brings them back.",
-            len(dropped),
-            name,
-        )
+    if path.exists():
+        earlier = read_json(path, ("tables",))
+        dropped = _runs_in(earlier) - _runs_in(manifest)
+        finished = [run for run in dropped if RunFolder(output_dir / run).is_done()]
+        if finished:
+            log.warning(
+                "%d finished runs of %s have other settings or seeds, and leave its tables. They stay on disk, and "
+                "the earlier command brings them back.",
+                len(finished),
+                name,
+            )
     write_json(path, manifest)
+
+
+def _runs_in(manifest: Manifest) -> set[str]:
+    return {run for table in manifest["tables"] for run in runs_of(table)}
 
 
 def _check_inputs(jobs: Sequence[Job]) -> None:
     """Checks every weights file, data set and scenario first, so that none fails after days of the others."""
-    for config in {_start_of(job.config): job.config for job in jobs}.values():
+    one_for_each_start = {_starting_weights_key(job.config): job.config for job in jobs}
+    for config in one_for_each_start.values():
         read_start(config)
-    for config in {job.setup: job.config for job in jobs if job.config.base}.values():
-        check_trainable(make_plan(dataclasses.replace(config, base=None)))
+    one_for_each_setup = {job.setup: job.config for job in jobs if job.config.base}
+    for config in one_for_each_setup.values():
+        from_step_0 = dataclasses.replace(config, base=None)  # The base may not be trained yet.
+        check_trainable(make_plan(from_step_0))
     for job in jobs:
         _check_features_of_own_losses(job.config)
 
 
-def _start_of(config: Config) -> tuple[object, ...]:
-    """Runs with the same value start from the same weights. One that has begun keeps those that it began with."""
+def _starting_weights_key(config: Config) -> tuple[object, ...]:
+    """Returns a value that runs share if they load the same pretrained weights.
+
+    The flag alone does not tell, because a run that has begun keeps the weights that it began with.
+    """
     folder = RunFolder(config.folder)
-    return config.pretrained, folder.config_file.exists(), folder.hub_weights()
+    has_begun = folder.config_file.exists()
+    return config.pretrained, has_begun, folder.hub_weights()
 
 
 def _check_features_of_own_losses(config: Config) -> None:
+    """Raises InputError if a researcher's own loss reads a feature that the run's model does not have."""
     offered = feature_names(config.decoder)
     for algorithm in config.algorithms:
-        if isinstance(algorithm, OwnLoss) and (missing := set(algorithm.loss.features) - set(offered)):
+        if not isinstance(algorithm, OwnLoss):
+            continue
+        missing = set(algorithm.loss.features) - set(offered)
+        if missing:
             raise InputError(f"Loss {algorithm.name!r} reads {sorted(missing)}, but the model has {list(offered)}.")

@@ -22,7 +22,7 @@ RULE = (
 
 
 class Score(NamedTuple):
-    """The mIoU of a method after a scenario's last step, unless the other fields say otherwise."""
+    """Names a method's mIoU after a scenario's last step, or with the other fields one class's score at any step."""
 
     scenario: str
     method: Method
@@ -32,23 +32,33 @@ class Score(NamedTuple):
 
 
 class Difference(NamedTuple):
+    """One piece of evidence for a claim: the score `first` minus the score `second`."""
+
     words: str
+    """What the report calls it."""
     published: float
-    """`first` less `second`, in the paper's tables."""
+    """Its value in the paper's tables, in percentage points."""
     first: Score
     second: Score
 
 
 class Verdict(NamedTuple):
+    """What our runs say about one difference."""
+
     claim: str
     difference: str
+    """The difference in words."""
     published: float
     mean: float
+    """Our value, as a mean over the pairs of runs."""
     standard_error: float | None
+    """That of the mean. None if there is only one pair."""
     runs: int
+    """The number of pairs."""
 
     @property
     def word(self) -> str:
+        """Returns the outcome under `RULE`, such as "holds"."""
         has_published_sign = self.mean * self.published > 0
         if self.standard_error is None:
             return "one run, same sign" if has_published_sign else "one run, other sign"
@@ -57,17 +67,28 @@ class Verdict(NamedTuple):
         return "holds" if has_published_sign else "fails"
 
 
+class _Pair(NamedTuple):
+    """The runs of one seed that give a difference's first and second score."""
+
+    first: FinishedRun
+    second: FinishedRun
+
+
 def _over(scenario: str, first: Method, second: Method, published: float) -> Difference:
-    words = f"{scenario}: {first.label} over {'fine-tuning' if second == FINE_TUNING else second.label}"
+    """Returns the difference between two methods' final mIoU on one scenario."""
+    second_label = "fine-tuning" if second == FINE_TUNING else second.label
+    words = f"{scenario}: {first.label} over {second_label}"
     return Difference(words, published, Score(scenario, first), Score(scenario, second))
 
 
-def _over_fine_tuning(scenario: str, *published: float) -> list[Difference]:
-    methods = (CLS_T, ENC, DEC, SPKD_AVG)
-    return [_over(scenario, method, FINE_TUNING, value) for method, value in zip(methods, published, strict=True)]
+def _over_fine_tuning(scenario: str, cls_t: float, enc: float, dec: float, spkd_avg: float) -> list[Difference]:
+    """Returns each distillation loss's gain over fine-tuning, given the published gains."""
+    published = {CLS_T: cls_t, ENC: enc, DEC: dec, SPKD_AVG: spkd_avg}
+    return [_over(scenario, method, FINE_TUNING, gain) for method, gain in published.items()]
 
 
 def _fall(old_class: str, look_alike: str, step: int, published: float) -> Difference:
+    """Returns the IoU that an old class loses in the step that adds its look-alike."""
     before = Score("15-1", EF_CLS_T, "iou", old_class, step - 1)
     words = f"15-1: the fall of {old_class} when {look_alike} arrives, under E_F + cls-T"
     return Difference(words, published, before, before._replace(step=step))
@@ -80,9 +101,9 @@ CLAIMS = {
         _over("15-1", JOINT, FINE_TUNING, 29.4),
     ],
     "2. Each distillation loss beats fine-tuning": [
-        *_over_fine_tuning("19-1", 5.3, 6.5, 4.4, 5.5),
-        *_over_fine_tuning("15-5", 10.4, 5.1, 8.5, 4.1),
-        *_over_fine_tuning("15-1", 8.1, 16.8, 10.9, 12.2),
+        *_over_fine_tuning("19-1", cls_t=5.3, enc=6.5, dec=4.4, spkd_avg=5.5),
+        *_over_fine_tuning("15-5", cls_t=10.4, enc=5.1, dec=8.5, spkd_avg=4.1),
+        *_over_fine_tuning("15-1", cls_t=8.1, enc=16.8, dec=10.9, spkd_avg=12.2),
     ],
     "3. Fine-tuning predicts the new class too often, and distillation cures that": [
         Difference(
@@ -128,36 +149,51 @@ def judge(runs_by_table: Mapping[str, Sequence[FinishedRun]]) -> list[Verdict]:
     verdicts = []
     for claim, differences in CLAIMS.items():
         for difference in differences:
-            tables_of_pairs: dict[tuple[tuple[str, str], ...], tuple[str, list[float]]] = {}
-            for number, pairs in _paired_runs(difference, runs_by_table):
-                values = _values(difference, pairs)
-                names = tuple((first.name, second.name) for first, second in pairs)
-                if values:
-                    tables_of_pairs.setdefault(names, (number, values))
-            for number, values in tables_of_pairs.values():
-                words = difference.words + (f" (Table {number})" if len(tables_of_pairs) > 1 else "")
+            samples = _samples(difference, runs_by_table)
+            for table_number, values in samples:
+                words = f"{difference.words} (Table {table_number})" if len(samples) > 1 else difference.words
+                mean = statistics.fmean(values)
                 error = statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None
-                verdicts.append(
-                    Verdict(claim, words, difference.published, statistics.fmean(values), error, len(values))
-                )
+                verdicts.append(Verdict(claim, words, difference.published, mean, error, runs=len(values)))
     return verdicts
+
+
+def _samples(
+    difference: Difference, runs_by_table: Mapping[str, Sequence[FinishedRun]]
+) -> list[tuple[str, list[float]]]:
+    """Returns the number of each table that can test a difference, with the difference's value for each seed.
+
+    Of several tables that would test it on the very same runs, only the first is returned.
+    """
+    samples = []
+    seen = set()
+    for table_number, pairs in _paired_runs(difference, runs_by_table):
+        values = _values(difference, pairs)
+        run_names = tuple((pair.first.name, pair.second.name) for pair in pairs)
+        if values and run_names not in seen:
+            seen.add(run_names)
+            samples.append((table_number, values))
+    return samples
 
 
 def _paired_runs(
     difference: Difference, runs_by_table: Mapping[str, Sequence[FinishedRun]]
-) -> Iterator[tuple[str, list[tuple[FinishedRun, FinishedRun]]]]:
+) -> Iterator[tuple[str, list[_Pair]]]:
     """Yields a table's number, and for each seed the two runs whose scores the difference compares."""
     is_across_scenarios = difference.first.scenario != difference.second.scenario
-    for number, runs in runs_by_table.items():
+    for table_number, runs in runs_by_table.items():
         firsts = _whole_runs(difference.first, runs)
-        for other_runs in runs_by_table.values() if is_across_scenarios else [runs]:
+        tables_of_second = list(runs_by_table.values()) if is_across_scenarios else [runs]
+        for other_runs in tables_of_second:
             seconds = _whole_runs(difference.second, other_runs)
-            pairs = [(run, seconds[seed]) for seed, run in firsts.items() if seed in seconds]
-            yield number, [pair for pair in pairs if not is_across_scenarios or _share_their_start(*pair)]
+            pairs = [_Pair(run, seconds[seed]) for seed, run in firsts.items() if seed in seconds]
+            if is_across_scenarios:
+                pairs = [pair for pair in pairs if _conditions(pair.first) == _conditions(pair.second)]
+            yield table_number, pairs
 
 
 def _whole_runs(score: Score, runs: Sequence[FinishedRun]) -> dict[int, FinishedRun]:
-    """Returns by seed the runs that give a score. Of several from one M_0, only the first is a whole run."""
+    """Returns by seed the independent runs that give a score. Of several from one M_0, only the lowest seed counts."""
     by_seed = collections.defaultdict(list)
     for run in runs:
         if _gives(run, score):
@@ -165,9 +201,9 @@ def _whole_runs(score: Score, runs: Sequence[FinishedRun]) -> dict[int, Finished
     whole = {}
     bases = set()
     for seed, (run, *variants) in sorted(by_seed.items()):
-        base = run.config["settings"]["base"]
         if variants:  # Such as the trials of a search. None of them is the paper's row.
             return {}
+        base = run.config["settings"]["base"]
         if base is None or base not in bases:
             whole[seed] = run
         bases.add(base)
@@ -175,30 +211,40 @@ def _whole_runs(score: Score, runs: Sequence[FinishedRun]) -> dict[int, Finished
 
 
 def _gives(run: FinishedRun, score: Score) -> bool:
-    """Whether a run is the paper's method on the paper's task."""
-    method = FINE_TUNING if score.method == JOINT else score.method
-    wanted = {name: DEFAULTS[name] for name in ("order", "protocol", "enc_blocks", "only_step_0")}
-    wanted |= {"dataset": "voc", "scenario": "joint" if score.method == JOINT else score.scenario}
-    wanted |= {"loss": [name for name in method.settings["loss"] if name != "none"]}
-    wanted |= {"freeze": method.settings["freeze"], "dec_branches": list(DEFAULTS["dec_branches"])}
+    """Returns whether a run is the score's method on the score's scenario, both as the paper defines them."""
+    is_joint = score.method == JOINT
+    method = FINE_TUNING if is_joint else score.method
+    wanted = {
+        "dataset": "voc",
+        "scenario": "joint" if is_joint else score.scenario,
+        "loss": [name for name in method.settings["loss"] if name != "none"],
+        "freeze": method.settings["freeze"],
+        "dec_branches": list(DEFAULTS["dec_branches"]),
+    }
+    wanted |= {name: DEFAULTS[name] for name in ("order", "protocol", "enc_blocks", "only_step_0")}
     return all(run.config["settings"][name] == value for name, value in wanted.items())
 
 
-def _share_their_start(*runs: FinishedRun) -> bool:
-    shared = ("preset", "backbone", "steps_per_class", "incremental_lr", "holdout")
-    first, second = (
-        [*map(run.config["inputs"].get, ("base", "pretrained", "data_dir")), *map(run.config["settings"].get, shared)]
-        for run in runs
-    )
-    return first == second
+def _conditions(run: FinishedRun) -> list[object]:
+    """Returns what runs of two scenarios must share to be compared: their M_0, their data and how they train."""
+    inputs = [run.config["inputs"].get(name) for name in ("base", "pretrained", "data_dir")]
+    setting_names = ("preset", "backbone", "steps_per_class", "incremental_lr", "holdout")
+    return inputs + [run.config["settings"].get(name) for name in setting_names]
 
 
-def _values(difference: Difference, pairs: Sequence[tuple[FinishedRun, FinishedRun]]) -> list[float]:
-    """Returns the difference for each pair of runs, unless a class that it needs was not measured."""
-    scores = [(_read(first, difference.first), _read(second, difference.second)) for first, second in pairs]
-    return [first - second for first, second in scores if first is not None and second is not None]
+def _values(difference: Difference, pairs: Sequence[_Pair]) -> list[float]:
+    """Returns the difference's value for each pair of runs in which both scores are defined."""
+    values = []
+    for pair in pairs:
+        first = _read(pair.first, difference.first)
+        second = _read(pair.second, difference.second)
+        if first is not None and second is not None:
+            values.append(first - second)
+    return values
 
 
 def _read(run: FinishedRun, score: Score) -> float | None:
-    value = run.metrics[max(run.metrics) if score.step is None else score.step][score.metric]
+    """Returns a score's value in a run, or None if it is undefined."""
+    step = max(run.metrics) if score.step is None else score.step
+    value = run.metrics[step][score.metric]
     return value if score.of_class is None else value.get(score.of_class)

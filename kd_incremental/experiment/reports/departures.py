@@ -1,4 +1,4 @@
-"""Whether a run's numbers may be compared with the paper's."""
+"""How a stored run departs from the published ones, which decides whether their numbers may be compared."""
 
 import json
 from pathlib import Path
@@ -11,18 +11,21 @@ from kd_incremental.settings.completion import make_config
 from kd_incremental.settings.config import DEFAULTS, INCIDENTAL, INPUT_PATHS, Config
 from kd_incremental.settings.presets import PRESETS
 
+# The number of images in each split of the whole data set.
 _FULL_SIZES = {
     "voc": {"train": 10582, "val": 1449},
     "msrc": {"train": 335, "val": 256},
     "camvid": {"train": 468, "val": 233},
     "ade20k": {"train": 20210, "val": 2000},
 }
-# What says which row of which table a run is, and so is no departure from any.
+# The settings that say which row of which table a run is. No value of them is a departure.
 _TASK = ["dataset", "scenario", "order", "protocol", "only_step_0", "freeze"]
 _TASK += [name for name, setting in SETTINGS.items() if setting.changes_row]
+# The settings that are left out of the plain comparison: they do not matter, or have a check of their own.
 _NEVER_COMPARED = (*INCIDENTAL, *INPUT_PATHS, *READING_FLAGS, "seed", "preset", "loss", "loss_code", "lambda_d")
+# By preset, the settings for which no value is published.
 _UNPUBLISHED = {"paper": ("temperature",), "later": ("precision", "tf32", "steps_per_class")}
-# The paper's authors published no other lambda, so any value of the others is at its settings.
+# The losses whose lambda the paper's authors published. For the others, any value but 0 counts as theirs.
 _PUBLISHED_LAMBDAS = ("cls", "enc")
 
 
@@ -36,17 +39,7 @@ def departures(config: dict[str, Any], preset: str, imagenet: bool | None) -> li
     """
     settings = config["settings"]
     published = _same_row_under(preset, settings)
-    free = [*_NEVER_COMPARED, *_UNPUBLISHED[preset]]
-    if not settings["base"] and (settings["only_step_0"] or settings["scenario"] == "joint"):
-        free.append("incremental_lr")  # It has no incremental step.
-    expected = json.loads(json.dumps(published.flat()))
-    found = [f"{name}={settings[name]}" for name in expected if name not in free and settings[name] != expected[name]]
-
-    lambdas = dict(zip(published.loss, published.lambda_d, strict=True))
-    for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True):
-        is_published = loss in (_PUBLISHED_LAMBDAS if preset == "paper" else lambdas)
-        if weight == 0 or (is_published and weight != lambdas[loss]):
-            found.append(f"lambda_d={weight:g} for {loss}")
+    found = _other_settings(settings, published, preset) + _other_lambdas(settings, published, preset)
     if imagenet is not None and not _has_published_start(config, preset, imagenet):
         found.append(f"pretrained={starting_weights(config)}")
     if config["images"] != _FULL_SIZES.get(settings["dataset"]):
@@ -59,27 +52,58 @@ def _same_row_under(preset: str, settings: dict[str, Any]) -> Config:
     task: dict[str, Any] = {
         name: tuple(settings[name]) if isinstance(settings[name], list) else settings[name] for name in _TASK
     }
-    losses = [ALGORITHMS[name] for name in settings["loss"] if name in ALGORITHMS]
+    algorithms = [ALGORITHMS[name] for name in settings["loss"] if name in ALGORITHMS]
     decoder = PRESETS[preset].settings.get("decoder", DEFAULTS["decoder"])
-    fitting = tuple(algorithm.name for algorithm in losses if decoder in algorithm.decoders)
-    return make_config(preset=preset, loss=fitting or ("none",), **task)
+    possible_losses = tuple(algorithm.name for algorithm in algorithms if decoder in algorithm.decoders)
+    return make_config(preset=preset, loss=possible_losses or ("none",), **task)
+
+
+def _other_settings(settings: dict[str, Any], published: Config, preset: str) -> list[str]:
+    """Returns "NAME=VALUE" for each stored setting that differs from the published one."""
+    ignored = [*_NEVER_COMPARED, *_UNPUBLISHED[preset]]
+    has_only_step_0 = not settings["base"] and (settings["only_step_0"] or settings["scenario"] == "joint")
+    if has_only_step_0:
+        ignored.append("incremental_lr")
+    expected = json.loads(json.dumps(published.flat()))  # As it would be stored, with lists for tuples.
+    return [f"{name}={settings[name]}" for name in expected if name not in ignored and settings[name] != expected[name]]
+
+
+def _other_lambdas(settings: dict[str, Any], published: Config, preset: str) -> list[str]:
+    """Returns a departure for each loss whose weight is 0, or is not its published one."""
+    expected = dict(zip(published.loss, published.lambda_d, strict=True))
+    with_published_lambda = _PUBLISHED_LAMBDAS if preset == "paper" else tuple(expected)
+    found = []
+    for loss, weight in zip(settings["loss"], settings["lambda_d"], strict=True):
+        if weight == 0 or (loss in with_published_lambda and weight != expected[loss]):
+            found.append(f"lambda_d={weight:g} for {loss}")
+    return found
 
 
 def _has_published_start(config: dict[str, Any], preset: str, imagenet: bool) -> bool:
+    """Returns whether a run started from the kind of weights that the published one did.
+
+    ImageNet weights have many names, so any weights that are not known to be MSCOCO's count as ImageNet's.
+    """
     start = starting_weights(config)
+    if start == "none":
+        return False
     if preset == "later":
-        return start != "none" and "/detr-" not in start  # ImageNet weights have many names.
-    return start != "none" and start.startswith(Path(COCO_CHECKPOINT).name) != imagenet
+        return "/detr-" not in start
+    is_authors_checkpoint = start.startswith(Path(COCO_CHECKPOINT).name)
+    return not is_authors_checkpoint if imagenet else is_authors_checkpoint
 
 
 def starting_weights(config: dict[str, Any]) -> str:
     """Returns a short name of the weights that a stored run's encoder started from."""
     on_the_hub = config.get("versions", {}).get("pretrained")
-    return on_the_hub.partition("@")[0] if on_the_hub else Path(config["settings"]["pretrained"]).name
+    if on_the_hub:
+        name, _, _revision = on_the_hub.partition("@")
+        return name
+    return Path(config["settings"]["pretrained"]).name
 
 
 def weights_notes(config: dict[str, Any]) -> list[str]:
-    """Returns what any table must say about a stored run's starting weights."""
+    """Returns a sentence for a caption if a stored run asked for the authors' checkpoint and got a stand-in."""
     asked_for = Path(config["settings"]["pretrained"]).name
     if asked_for != Path(COCO_CHECKPOINT).name or starting_weights(config) == asked_for:
         return []
@@ -87,14 +111,18 @@ def weights_notes(config: dict[str, Any]) -> list[str]:
 
 
 def data_notes(settings: dict[str, Any], images: dict[str, int]) -> list[str]:
-    """What any table must say about its data. `images` counts the splits that were read."""
+    """Returns the sentences that a caption needs about a run's data and how it was scored.
+
+    Args:
+        settings: The run's settings, by flag name.
+        images: The number of images in each split that was read, such as {"train": 1464, "val": 1449}.
+    """
     notes = []
     full = _FULL_SIZES.get(settings["dataset"], images)
+    differing = [f"{count} {split} images of {full[split]}" for split, count in images.items() if count != full[split]]
     if settings["holdout"] and settings["dataset"] in _FULL_SIZES:
         notes.append("Scored on held-out training images, NOT the paper's.")
-    elif differing := [
-        f"{count} {split} images of {full[split]}" for split, count in images.items() if count != full[split]
-    ]:
+    elif differing:
         notes.append(f"NOT the paper's data: {', '.join(differing)}.")
     if settings["eval_background"] == "void":
         notes.append("The background (ADE20K's value 0) is left out of the scores.")
