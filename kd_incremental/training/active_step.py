@@ -1,4 +1,4 @@
-"""One step in progress."""
+"""The step that is being trained, with everything that its training needs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,20 +19,25 @@ from kd_incremental.settings.config import Config
 from kd_incremental.training.folder import RunFolder
 from kd_incremental.training.plan import PlannedStep
 
+# Keeps the draws of losses and dropout apart from the step's other random draws, which use the same seed.
+_RANDOM_STREAM = 3
+
 
 @dataclass
 class ActiveStep:
-    """A step with its student, its teacher and its folder. Methods see it as a `StepContext`."""
+    """A step with its student, its teacher and its run's folder. Methods see it as a `StepContext`."""
 
     config: Config
     planned: PlannedStep
     student: Network
     teacher: Network | None
+    """None in step 0."""
     cluster: Cluster
     folder: RunFolder
     teacher_file: Path | None
+    """Where the teacher is stored: the model of the previous step, or `--base`."""
     updates_done: Any = None
-    """The optimiser's count, once there is one."""
+    """The optimiser's variable that counts the updates. `make_distiller` sets it."""
 
     @property
     def step(self) -> Step:
@@ -40,41 +45,52 @@ class ActiveStep:
 
     @property
     def checkpoint(self) -> Path:
+        """Returns the file in which the updates save their progress."""
         return self.folder.checkpoint_file(self.step.index)
 
     @property
     def updates(self) -> int:
+        """Returns how many updates the whole step takes."""
         return self.planned.updates
 
     @property
     def settings(self) -> dict[str, Any]:
+        """Returns every setting by its flag's name, with the output stride that the student really has."""
         return self.config.flat() | {"output_stride": self.student.encoder.stride}
 
     @property
     def epoch_length(self) -> int:
+        """Returns the number of whole batches that the step's images make, and at least 1."""
         return max(len(self.planned.train) // self.config.batch_size, 1)
 
     def epoch(self, model: Network, feature: str) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
-        read = tf.function(lambda images: model.features(images)[feature], autograph=False)
-        # Batches of one device's size, so that a pass fits wherever an update does.
-        part = tf.distribute.InputContext(self.cluster.workers, self.cluster.rank, self.cluster.replicas)
-        count = self.epoch_length * self.cluster.replicas // self.cluster.workers
+        """Runs `model` over this worker's part of one epoch, and yields each batch's named feature and its labels."""
+        compute_feature = tf.function(lambda images: model.features(images)[feature], autograph=False)
+        cluster = self.cluster
+        # Batches of one device's size, so that this fits in memory wherever an update does.
+        this_worker = tf.distribute.InputContext(cluster.workers, cluster.rank, cluster.replicas)
+        count = self.epoch_length * cluster.replicas // cluster.workers
         with Bar("Measuring", count, "batches") as bar:
-            for images, labels in bar.over(self.batches(range(self.epoch_length), part)):
-                yield read(images), labels
+            for images, labels in bar.over(self.batches(range(self.epoch_length), this_worker)):
+                yield compute_feature(images), labels
 
     def total(self, values: np.ndarray) -> np.ndarray:
+        """Returns the sum of one array from each worker. Every worker must call it."""
         return self.cluster.total(values)
 
     def seed(self) -> tf.Tensor:
-        first = np.random.default_rng([self.config.seed, self.step.index, 3]).integers(2**31)
-        return tf.stack([int(first), tf.cast(self.updates_done, tf.int32)])
+        """Returns int32 [2]: a seed for random draws that depends only on the run's seed, the step and the update."""
+        rng = np.random.default_rng([self.config.seed, self.step.index, _RANDOM_STREAM])
+        of_step = int(rng.integers(2**31))
+        return tf.stack([of_step, tf.cast(self.updates_done, tf.int32)])
 
     def teacher_state(self, name: str) -> SavedState:
+        """Returns the arrays that the algorithm of that name saved beside the teacher."""
         assert self.teacher_file is not None
         return SavedState.beside(self.teacher_file, name)
 
     def batches(self, updates: range, context: tf.distribute.InputContext | None = None) -> tf.data.Dataset:
+        """Returns the augmented crops and labels of the given updates; with a `context`, one worker's part of them."""
         images = self.planned.train
         return training_batches(
             images,

@@ -11,18 +11,21 @@ from kd_incremental.core.errors import InputError
 
 
 def save_checkpoint(path: Path, values: Sequence[np.ndarray], updates_done: int) -> None:
-    write_arrays(path, {"updates_done": updates_done, **{f"arr_{i}": value for i, value in enumerate(values)}})
+    """Replaces the checkpoint atomically. The values are stored by position, so they must be restored in this order."""
+    arrays = {f"arr_{number}": value for number, value in enumerate(values)}
+    write_arrays(path, {"updates_done": updates_done, **arrays})
 
 
 def restore_checkpoint(path: Path, variables: Sequence[keras.Variable]) -> int:
-    """Returns the number of updates done: 0 if there is no checkpoint."""
+    """Assigns the stored values to `variables`, and returns the number of updates done: 0 without a checkpoint."""
     if not path.exists():
         return 0
     advice = "Delete it to train this step from its start."
     stored = read_arrays(path, advice)
     try:
-        if len(stored) != len(variables) + 1:
-            raise ValueError(f"{len(stored) - 1} arrays for {len(variables)} variables")
+        stored_values = len(stored) - 1  # All but `updates_done`.
+        if stored_values != len(variables):
+            raise ValueError(f"{stored_values} arrays for {len(variables)} variables")
         for number, variable in enumerate(variables):
             variable.assign(stored[f"arr_{number}"])
         return int(stored["updates_done"])
