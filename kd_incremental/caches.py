@@ -17,16 +17,26 @@ from kd_incremental.data.io.cache_folders import folders_in, stale_among
 def main(given: Given) -> None:
     cache = DataConfig(cache_dir=given.get("cache_dir")).cache
     folders = folders_in(cache)
-    groups = {**{folder.path.name: [folder] for folder in folders}, "all": folders, "stale": stale_among(folders)}
-    if unknown := [name for name in given.get("remove", ()) if name not in groups]:
-        raise InputError(f"--remove={unknown[0]} is not in {cache}. Give stale, all, or names that this command lists.")
-    removed = {folder for name in given.get("remove", ()) for folder in groups[name]}
+    stale = stale_among(folders)
+    # What each value of --remove stands for.
+    choices = {folder.path.name: [folder] for folder in folders} | {"all": folders, "stale": stale}
+    to_remove = set()
+    for name in given.get("remove", ()):
+        if name not in choices:
+            raise InputError(f"--remove={name} is not in {cache}. Give stale, all, or names that this command lists.")
+        to_remove.update(choices[name])
+
     rows = [["name", "source", "last used", "state", "MB"]]
     for folder in folders:
         day = time.strftime("%Y-%m-%d", time.localtime(folder.last_used))
-        state = "removed" if folder in removed else "stale" if folder in groups["stale"] else ""
+        if folder in to_remove:
+            state = "removed"
+        elif folder in stale:
+            state = "stale"
+        else:
+            state = ""
         rows.append([folder.path.name, folder.source or "-", day, state, f"{folder.size / 1e6:.1f}"])
-        if folder in removed:
+        if folder in to_remove:
             folder.remove()
     print(aligned(rows, left=4) if folders else f"{cache} holds no caches.")
 

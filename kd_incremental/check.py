@@ -21,8 +21,9 @@ def main(given: Given) -> None:
     start_tensorflow()
     from kd_incremental.benchmarks.checkup import Checkup
 
+    checkup = Checkup(config, Path(recordings) if recordings else None)
     failed = []
-    for name, state, text in Checkup(config, recordings and Path(recordings)).run():
+    for name, state, text in checkup.run():
         print(f"{name:8} {state:8} {text}", flush=True)
         if state == "FAILED":
             failed.append(name)

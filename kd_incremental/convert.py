@@ -22,8 +22,9 @@ def main(given: Given) -> None:
     from kd_incremental.models.keras_file import save_model
 
     source = Path(given["source"])
-    bgr = given.get("channel_order") == "bgr"
-    save_model(convert_checkpoint(source, bgr, given.get("classes"), names_of(voc.CLASSES)), output)
+    is_bgr = given.get("channel_order") == "bgr"
+    model = convert_checkpoint(source, is_bgr, given.get("classes"), names_of(voc.CLASSES))
+    save_model(model, output)
     print(output)
 
 

@@ -8,7 +8,9 @@ Without --output, the contact sheet goes into the data's cache.
 
 import json
 import logging
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
@@ -16,6 +18,9 @@ from kd_incremental.core.console import aligned
 from kd_incremental.core.errors import InputError
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.settings.completion import make_config
+
+if TYPE_CHECKING:
+    from kd_incremental.training.plan import PlannedStep
 
 log = logging.getLogger("kd_incremental")
 
@@ -25,41 +30,56 @@ def main(given: Given) -> None:
     as_json = given.pop("json", False)
     output = given.pop("output", None)
     config = make_config(**given)
-    inside = output and config.data_dir and Path(output).resolve().is_relative_to(Path(config.data_dir).resolve())
-    if output and (inside or Path(output).suffix.lower() != ".png"):
-        raise InputError(f"--output={output} must be a .png file outside --data_dir.")
+    if output:
+        _check_output(output, config.data_dir)
     start_tensorflow()
     from kd_incremental.experiment.reports.contact_sheet import class_summary, write_contact_sheet
     from kd_incremental.training.plan import make_plan
 
     plan = make_plan(config)
-    steps = plan.steps
     cache = plan.data.train.folder
-    if cache and (output or not as_json):
+    wants_sheet = output or not as_json
+    if cache and wants_sheet:
         sheet = Path(output or cache.path / "contact_sheet.png")
         write_contact_sheet(plan.data, sheet)
         log.info("Look at %s to see that the masks fit their images.", sheet)
     if as_json:
-        print(
-            json.dumps(
-                [
-                    {
-                        "step": s.step.index,
-                        "new_classes": s.step.new,
-                        "train_ids": list(s.train.ids),
-                        "eval_ids": list(s.val.ids),
-                    }
-                    for s in steps
-                ]
-            )
-        )
-        return
-    counts = aligned(
-        [["step", "train", "eval"], *([str(s.step.index), str(len(s.train)), str(len(s.val))] for s in steps)]
-    )
-    names = ["new classes", *(", ".join(s.step.new) for s in steps)]
-    print("\n".join(f"{left}  {right}" for left, right in zip(counts.splitlines(), names, strict=True)))
-    print(f"\n{class_summary(plan.data)}")
+        print(_steps_as_json(plan.steps))
+    else:
+        print(_steps_as_table(plan.steps))
+        print(f"\n{class_summary(plan.data)}")
+
+
+def _check_output(output: str, data_dir: str | None) -> None:
+    """Raises InputError unless the contact sheet's path is a PNG outside the data, which is never written to."""
+    is_inside_data = data_dir and Path(output).resolve().is_relative_to(Path(data_dir).resolve())
+    if is_inside_data or Path(output).suffix.lower() != ".png":
+        raise InputError(f"--output={output} must be a .png file outside --data_dir.")
+
+
+def _steps_as_json(steps: Sequence["PlannedStep"]) -> str:
+    """Returns a JSON list of each step's new classes and the ids of its images."""
+    entries = [
+        {
+            "step": planned.step.index,
+            "new_classes": planned.step.new,
+            "train_ids": list(planned.train.ids),
+            "eval_ids": list(planned.val.ids),
+        }
+        for planned in steps
+    ]
+    return json.dumps(entries)
+
+
+def _steps_as_table(steps: Sequence["PlannedStep"]) -> str:
+    """Returns a table of each step's numbers of images, flush right, and then its new classes, flush left."""
+    counts = [["step", "train", "eval"]]
+    names = ["new classes"]
+    for planned in steps:
+        counts.append([str(planned.step.index), str(len(planned.train)), str(len(planned.val))])
+        names.append(", ".join(planned.step.new))
+    lines = zip(aligned(counts).splitlines(), names, strict=True)
+    return "\n".join(f"{left}  {right}" for left, right in lines)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The input pipeline's rate, what a laptop user waits for, and how time and memory grow with the data."""
+"""Measuring the input pipeline, the `small` preset, and how time and memory grow with the size of the data."""
 
 import logging
 import statistics
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from kd_incremental.benchmarks.timing import in_new_process, seconds
+from kd_incremental.benchmarks.timing import Measurement, in_new_process, seconds
 from kd_incremental.benchmarks.updates import CASES, make_update, random_model
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.pipeline.batches import training_batches
@@ -24,12 +24,14 @@ log = logging.getLogger(__name__)
 
 
 def _photo(rng: np.random.Generator, size: tuple[int, int] = (500, 375)) -> Image.Image:
-    """Noise with enough detail to make a JPEG of about VOC's 110 kB."""
-    return Image.fromarray(rng.integers(0, 256, (size[1] // 3, size[0] // 3, 3), np.uint8)).resize(size)
+    """Returns smoothed noise of (width, height). At the default size, its JPEG has about the 110 kB of one of VOC's."""
+    width, height = size
+    noise = rng.integers(0, 256, (height // 3, width // 3, 3), np.uint8)
+    return Image.fromarray(noise).resize(size)
 
 
 def write_voc_sized(folder: Path, count: int) -> dict[str, Any]:
-    """Writes a folder data set, and returns the settings that name it."""
+    """Writes a data set of `count` random training images of VOC's size, and returns the settings that read it."""
     rng = np.random.default_rng(0)
     for split, size in (("train", count), ("val", 4)):
         for kind in ("images", "masks"):
@@ -43,17 +45,21 @@ def write_voc_sized(folder: Path, count: int) -> dict[str, Any]:
 
 
 def measure_pipeline(rounds: int) -> dict[str, Any]:
+    """Returns how many of the paper's training crops the input pipeline makes in a second."""
+    updates = 100
+    batch_size = 4
     with tempfile.TemporaryDirectory() as folder:
         split = open_dataset(DataConfig(**write_voc_sized(Path(folder), 100))).train
         table = np.arange(256, dtype=np.int32)
         batches = training_batches(
-            split, table, updates=range(100), batch_size=4, crop_size=321, fill=(0, 0, 0), seed=(0, 0)
+            split, table, updates=range(updates), batch_size=batch_size, crop_size=321, fill=(0, 0, 0), seed=(0, 0)
         )
         taken = [seconds(lambda: sum(1 for _ in batches)) for _ in range(rounds)]
-    return {"input pipeline": {"images a second": 400 / statistics.median(taken)}}
+    return {"input pipeline": {"images a second": updates * batch_size / statistics.median(taken)}}
 
 
 def measure_small(rounds: int) -> dict[str, Any]:
+    """Returns the `small` preset's seconds for an update under three methods, and its predictions in a second."""
     results = {}
     for name in ("fine-tuning", "frozen + cls_t", "cls_t"):
         update = make_update(CASES[name], "small", 161)
@@ -67,23 +73,25 @@ def measure_small(rounds: int) -> dict[str, Any]:
 
 
 def prepare(settings: dict[str, Any]) -> None:
+    """Opens a data set, which builds its cache the first time."""
     open_dataset(DataConfig(**settings))
 
 
 def train(settings: dict[str, Any], output_dir: Path) -> None:
-    """2,400 crops: enough to read every image of the larger data set."""
+    """Trains the tiny network on 2,400 crops, which is enough to read every image of the larger data set."""
     run(make_config(**settings, preset="tiny", steps_per_class=100, base_lr=1e-4, output_dir=str(output_dir)))
 
 
 def predict(folder: Path) -> None:
-    list(
-        predict_files(
-            load_model(folder), find_photos(folder / "photo.jpg", folder / "out"), folder / "out", "masks", False
-        )
-    )
+    """Writes the mask of photo.jpg by the model in the same folder."""
+    model = load_model(folder)
+    output_dir = folder / "out"
+    photos = find_photos(folder / "photo.jpg", output_dir)
+    list(predict_files(model, photos, output_dir, "masks", False))  # It works only as it is iterated.
 
 
 def measure_limits() -> dict[str, Any]:
+    """Returns the time and memory to prepare and train on 200 and 2,000 images, and to predict 12 megapixels."""
     measured = {}
     with tempfile.TemporaryDirectory() as scratch:
         for count in (200, 2000):
@@ -97,23 +105,35 @@ def measure_limits() -> dict[str, Any]:
             log.info("Predicting 12 megapixels with the %s model", preset)
             save_model(random_model(preset), Path(scratch, "model.keras"))
             measured[f"predict 12 megapixels, {preset}"] = in_new_process(predict, Path(scratch))
-    return {name: {"seconds": taken, "peak GB": memory} for name, (_, taken, memory) in measured.items()}
+    return _time_and_memory(measured)
 
 
 def measure_cache() -> dict[str, Any]:
-    """Preparing about a quarter of a gigabyte and ten times that, and then opening each again."""
-    measured: dict[str, tuple[None, float, float]] = {}
+    """Returns the time and memory to cache about 0.25 and 2.5 GB of images, and to open each cache again."""
+    measured = {}
     with tempfile.TemporaryDirectory() as scratch:
         for count in (120, 1200):
             settings = write_voc_sized(Path(scratch, str(count)), 1)
-            images, masks = (Path(settings["data_dir"], "train", kind) for kind in ("images", "masks"))
-            noise = np.random.default_rng(0).integers(0, 256, (700, 700, 3), np.uint8)
-            Image.fromarray(noise).save(images / "0.jpg", quality=100, subsampling=0)
-            Image.new("L", (700, 700), 1).save(masks / "0.png")
-            for number in range(1, count):
-                (images / f"{number}.jpg").hardlink_to(images / "0.jpg")
-                (masks / f"{number}.png").hardlink_to(masks / "0.png")
-            size = f"{count * (images / '0.jpg').stat().st_size / 1e9:.2f} GB"
+            total_bytes = _link_large_images(Path(settings["data_dir"], "train"), count)
+            size = f"{total_bytes / 1e9:.2f} GB"
             log.info("Preparing %s", size)
-            measured |= {f"{verb} {size}": in_new_process(prepare, settings) for verb in ("prepare", "open again")}
-    return {name: {"seconds": taken, "peak GB": memory} for name, (_, taken, memory) in measured.items()}
+            measured[f"prepare {size}"] = in_new_process(prepare, settings)
+            measured[f"open again {size}"] = in_new_process(prepare, settings)
+    return _time_and_memory(measured)
+
+
+def _link_large_images(split_dir: Path, count: int) -> int:
+    """Fills a split with `count` hard links to one large JPEG and its mask. Returns the images' apparent bytes."""
+    image = split_dir / "images/0.jpg"
+    mask = split_dir / "masks/0.png"
+    noise = np.random.default_rng(0).integers(0, 256, (700, 700, 3), np.uint8)
+    Image.fromarray(noise).save(image, quality=100, subsampling=0)
+    Image.new("L", (700, 700), 1).save(mask)
+    for number in range(1, count):
+        image.with_stem(str(number)).hardlink_to(image)
+        mask.with_stem(str(number)).hardlink_to(mask)
+    return count * image.stat().st_size
+
+
+def _time_and_memory(measured: dict[str, Measurement]) -> dict[str, Any]:
+    return {name: {"seconds": each.seconds, "peak GB": each.peak_gb} for name, each in measured.items()}

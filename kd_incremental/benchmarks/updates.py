@@ -1,4 +1,4 @@
-"""Update time and memory, against the baseline."""
+"""Measuring the time and memory of an update, against the graph of the authors' code in `baseline`."""
 
 import logging
 import statistics
@@ -26,12 +26,14 @@ from kd_incremental.settings.presets import PRESETS
 
 log = logging.getLogger(__name__)
 
-_RATE = 1e-6
+_LEARNING_RATE = 1e-6
 
 
 class Case(NamedTuple):
+    """A kind of update to time."""
+
     against: str | None
-    """The case that it is compared with. None marks the baseline's own."""
+    """The name of the case that it is compared with. None makes this case an update of `Baseline`."""
     loss: tuple[str, ...] = ("none",)
     freeze: str = "none"
     precision: str = "float32"
@@ -49,20 +51,29 @@ CASES = {
 
 
 def random_model(preset: str) -> DeepLab:
-    geometry = {name: PRESETS[preset].settings[name] for name in ("backbone", "output_stride", "aspp_rates")}
-    model = DeepLab(
-        ModelSpec(style=ENCODERS[geometry["backbone"]].style, channels=CLASSES, step_sizes=(20,), **geometry)
+    """Returns a preset's DeepLab for VOC's classes, with the same random weights at every call."""
+    settings = PRESETS[preset].settings
+    spec = ModelSpec(
+        backbone=settings["backbone"],
+        style=ENCODERS[settings["backbone"]].style,
+        output_stride=settings["output_stride"],
+        aspp_rates=settings["aspp_rates"],
+        channels=CLASSES,
+        step_sizes=(20,),
     )
+    model = DeepLab(spec)
     model.randomize(np.random.default_rng(0))
     return model
 
 
 def make_update(case: Case, preset: str, crop_size: int) -> Callable[[], float]:
+    """Returns a function that takes one update on a fixed random batch, waits for it, and returns its loss."""
     rng = np.random.default_rng(0)
     shape = (PRESETS[preset].settings["batch_size"], crop_size, crop_size)
-    batch = tf.constant(rng.uniform(0, 255, (*shape, 3)), tf.float32), tf.constant(rng.integers(0, 21, shape), tf.int32)
+    images = tf.constant(rng.uniform(0, 255, (*shape, 3)), tf.float32)
+    labels = tf.constant(rng.integers(0, len(CLASSES), shape), tf.int32)
     if case.against is None:
-        update = Baseline(random_model(preset), frozen=case.freeze == "encoder").updater(_RATE)
+        update = Baseline(random_model(preset), frozen=case.freeze == "encoder").updater(_LEARNING_RATE)
     else:
         losses = make_config(preset=preset, loss=case.loss, enc_blocks="all").losses()
         with precision(case.precision):
@@ -70,30 +81,35 @@ def make_update(case: Case, preset: str, crop_size: int) -> Callable[[], float]:
             teacher = random_model(preset) if losses else None
         freeze(student.encoder, case.freeze)
         distiller = Distiller(student, teacher, losses, weight_decay=WEIGHT_DECAY)
-        distiller.compile(Momentum(_RATE))
+        distiller.compile(Momentum(_LEARNING_RATE))
         distiller.optimizer.build(student.trainable_variables)
         update = trace_update(distiller, tf.distribute.get_strategy())
-    return lambda: float(update(batch)["loss"])
+    return lambda: float(update((images, labels))["loss"])
 
 
 def two_updates(name: str, crop_size: int) -> None:
+    """Takes two updates of a case at the paper's size, for `in_new_process` to measure their memory."""
     update = make_update(CASES[name], "paper", crop_size)
     update()
     update()
 
 
 def measure_updates(rounds: int, crop_size: int) -> dict[str, Any]:
-    """Every round runs each case once, so that a slow spell of the machine hits them all."""
+    """Returns each case's seconds for an update at the paper's size, and its ratio to the case it is compared with.
+
+    Every round runs each case once, so that a slow spell of the machine hits them all.
+    """
     cases = {name: case for name, case in CASES.items() if case.precision == "float32" or _has_bfloat16()}
     log.info("Measuring peak memory, in fresh processes")
-    memory = {name: in_new_process(two_updates, name, crop_size)[2] for name in ("baseline", "fine-tuning")}
+    memory = {name: in_new_process(two_updates, name, crop_size).peak_gb for name in ("baseline", "fine-tuning")}
     log.info("Building %d cases", len(cases))
     updates = {name: make_update(case, "paper", crop_size) for name, case in cases.items()}
     first = {name: seconds(update) for name, update in updates.items()}
     times: dict[str, list[float]] = {name: [] for name in cases}
     for number in range(rounds):
         log.info("Round %d of %d", number + 1, rounds)
-        for name in list(cases)[:: -1 if number % 2 else 1]:
+        order = list(reversed(cases)) if number % 2 else list(cases)  # So that no case gains from its position.
+        for name in order:
             times[name].append(seconds(updates[name]))
     results: dict[str, Any] = {}
     for name, case in cases.items():
@@ -108,12 +124,15 @@ def measure_updates(rounds: int, crop_size: int) -> dict[str, Any]:
 
 
 def matmul_gflops(size: int = 2048) -> float:
+    """Returns the machine's speed on a product of two square float32 matrices, in GFLOP/s."""
     matrix = tf.random.stateless_normal([size, size], (0, 0))
     taken = [seconds(lambda: float(tf.matmul(matrix, matrix)[0, 0])) for _ in range(9)]
     return 2 * size**3 / statistics.median(taken) / 1e9
 
 
 def _has_bfloat16() -> bool:
-    """Emulated bfloat16 is so slow that timing it would take hours."""
-    cpu = Path("/proc/cpuinfo")
-    return bool(tf.config.list_physical_devices("GPU")) or (cpu.exists() and "bf16" in cpu.read_text())
+    """Returns whether there is a GPU or a CPU with bfloat16. Emulating it is so slow that timing would take hours."""
+    if tf.config.list_physical_devices("GPU"):
+        return True
+    cpu_info = Path("/proc/cpuinfo")
+    return cpu_info.exists() and "bf16" in cpu_info.read_text()
