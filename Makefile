@@ -18,7 +18,7 @@ PAPER := voc-19-1 voc-15-5 voc-10-10 voc-10-5 voc-15-1 voc-10-1 voc-frequency vo
          voc-multilayer msrc-19-1 msrc-15-5 msrc-15-1
 LATER := $(subst _,-,$(basename $(notdir $(wildcard experiments/later/*.py))))
 EXTRA := voc-dino camvid msrc-headline folder-overlapped folder-later
-TUNING := voc-tuning voc-dino-tuning msrc-tuning msrc-15-1-tuning msrc-19-1-tuning folder-overlapped-tuning folder-later-tuning
+TUNING := voc-coco-tuning voc-tuning voc-dino-tuning msrc-tuning msrc-15-1-tuning msrc-19-1-tuning folder-overlapped-tuning folder-later-tuning
 files = $(foreach name,$(1),$(wildcard $(foreach place,. later extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
 REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")

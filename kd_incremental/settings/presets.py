@@ -76,12 +76,16 @@ CPU_COCO = Preset(
         "head": "grow",
         "upsampling": "aligned",
         "working_size": 320,
-        "crop_size": 161,
+        "crop_size": 177,
         "least_squares_start": 50,
-        "base_steps_per_class": 60,
-        "steps_per_class": 500,
+        "base_steps_per_class": 100,
+        "steps_per_class": 400,
         "checkpoint_every": 250,
     },
+    (
+        Override({"steps_per_class": 200}, scenario="15-1"),
+        Override({"steps_per_class": 200}, scenario="15-5"),
+    ),
 )
 
 _MOBILENET = {"backbone": "mobilenet_v2", "output_stride": 16, "aspp_rates": (1, 2, 4, 6), "pretrained": "imagenet"}
