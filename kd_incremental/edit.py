@@ -12,9 +12,8 @@ With --base=RUN/step_K, the change starts a new model from that step.
 from collections.abc import Sequence
 
 from kd_incremental.cli.command import Given, command
-from kd_incremental.core.classes import name_key
+from kd_incremental.core.classes import name_key, names_of
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import find_model, is_learner_folder, read_spec
 from kd_incremental.devices.startup import start_tensorflow
 
 _CHANGES = ("rename", "merge", "forget", "undo")
@@ -25,16 +24,13 @@ def main(given: Given) -> None:
     if len(changes := [name for name in _CHANGES if given.get(name)]) > 1:
         raise InputError(f"Give one change at a time; received --{' and --'.join(changes)}.")
     from kd_incremental.learner.learner import Learner
+    from kd_incremental.learner.stores import open_model
 
     model = Learner(given["model"], base=given.get("base"))
     if "base" in given and changes:
         start_tensorflow()
-    source = given.get("base") or given["model"]
-    known = list[str]()
-    if not is_learner_folder(source):
-        known = list(read_spec(find_model(source)).class_names)
-    elif changes and changes != ["undo"]:  # An undo must work on a damaged state too.
-        known = model.classes
+    stored = open_model(given.get("base") or given["model"])
+    known = [] if changes == ["undo"] else names_of(stored.classes())  # An undo must work on a damaged state too.
     if "rename" in changes:
         (old,), new = _names_and_target("--rename=OLD:NEW", given["rename"], known, several=False)
         model.rename(old, new)

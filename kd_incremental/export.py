@@ -12,16 +12,15 @@ from pathlib import Path
 
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.model_spec import find_model, is_learner_folder
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.inference.exports import EXPORTS, SAVED_MODEL
+from kd_incremental.learner.stores import open_model
 
 
 @command(__doc__, ("model", "output", "size", "int8"), required=("model", "output"))
 def main(given: Given) -> None:
-    model = given.pop("model")
+    model = open_model(given.pop("model"))
     output = Path(given.pop("output"))
-    path = model if is_learner_folder(model) else find_model(model)
     export = EXPORTS.get(output.suffix.lower(), SAVED_MODEL)
     if output.exists() and (export != SAVED_MODEL or not output.is_dir() or any(output.iterdir())):
         raise InputError(f"--output={output} exists already. Delete it, or choose a new name.")
@@ -32,11 +31,8 @@ def main(given: Given) -> None:
     if missing := [name for name in export.needs if importlib.util.find_spec(name) is None]:
         raise InputError(f'This format needs {" and ".join(missing)}: pip install "kd_incremental[{export.module}]"')
     start_tensorflow()
-    from kd_incremental.learner.learner import network_at
-
-    importlib.import_module(f"kd_incremental.inference.exports.{export.module}").write(
-        network_at(path), output, **given
-    )
+    writer = importlib.import_module(f"kd_incremental.inference.exports.{export.module}")
+    writer.write(model.network(), output, **given)
     print(output)
 
 

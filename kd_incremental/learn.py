@@ -1,7 +1,8 @@
-"""Teaches a model one round: new classes, more images, corrections or negatives. The first round starts it.
+"""Learns one round: new classes, more images, corrections or negatives. The first round starts the model.
 
   kd-incremental learn --model=parts --data_dir=monday.zip
   kd-incremental learn --model=parts --data_dir=friday.zip
+  kd-incremental learn --model=cracks --data_dir=scribbles --strokes
 
 The old images are never needed again. `edit --undo` takes a round back.
 """
@@ -10,10 +11,11 @@ from kd_incremental.cli.command import Given, command
 from kd_incremental.data.config import READING_FLAGS
 from kd_incremental.devices.startup import start_tensorflow
 
-_STARTING = ("base", "working_size", "pretrained")
+_STARTING = ("base", "working_size", "pretrained", "backbone")
+_ROUND = ("labelled", "replace", "near_copies")
 
 
-@command(__doc__, ("model", "data_dir", "labelled", *_STARTING, *READING_FLAGS), required=("model", "data_dir"))
+@command(__doc__, ("model", "data_dir", *_ROUND, *_STARTING, *READING_FLAGS), required=("model", "data_dir"))
 def main(given: Given) -> None:
     from kd_incremental.learner.learner import Learner
 

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import os
@@ -12,11 +13,13 @@ from PIL import Image
 from kd_incremental.core.classes import VOID_COLOR, numbered, voc_color
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.data.datasets import msrc
+from kd_incremental.learner import networks
+from kd_incremental.learner.scale import Scale
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.keras_file import load_model
-from kd_incremental.ridge import rounds
+from kd_incremental.ridge.driver import statistics_of_step
 from kd_incremental.ridge.spooled import SpooledImages
 from tests.models import record_dinov2 as recorded
 
@@ -111,7 +114,7 @@ def sums_of(model, pairs):
     images = SpooledImages(model.class_names, io.BytesIO())
     for pair in pairs:
         images.append(*pair)
-    return rounds.count(model, images, None)
+    return statistics_of_step(model, images, (), None)
 
 
 def random_batch(classes, count=4, size=17, seed=0):
@@ -198,3 +201,9 @@ def write_discs(folder, names, train, val=()):
         for number, (image, mask) in enumerate(pairs):
             write_pair(folder, split, f"{number}", mask, image)
     return write_folder(folder, names, copies=0)
+
+
+def fresh_dino(weights, working_size, pixel_stage=1, backbone="dinov2_small"):
+    """The network that `learn` starts; or, without a pixel stage, that of the `dino` preset."""
+    network, _ = networks.fresh(backbone, Scale(working_size, min(working_size, 322), None), weights)
+    return type(network)(dataclasses.replace(network.spec, pixel_stage=pixel_stage), network.encoder)

@@ -1,4 +1,4 @@
-"""Teaches MSRC-v2's classes in five untidy rounds, and scores that model beside one that learned them at once.
+"""Learns MSRC-v2's classes in five untidy rounds, and scores that model beside one that learned them at once.
 
     python experiments/extra/msrc_untidy.py [DATA_DIR]
 
@@ -25,9 +25,9 @@ def saved_again(image: np.ndarray, mask: np.ndarray) -> Pair:
 
 
 def compare(data_dir: str | None, folder: Path) -> None:
-    data = open_labelled(data_dir, None, (), {"dataset": "msrc"}, learning=True)
+    data = open_labelled(data_dir, None, (), {"dataset": "msrc"}, strokes=False, learning=True)
     names = names_of(data.classes)
-    pairs = [(image, mask) for _, image, mask in data.read([LEARN])]
+    pairs = [(item.image, item.labels) for item in data.read([LEARN])]
     pairs = [pairs[place] for place in np.random.default_rng(0).permutation(len(pairs))]
     cow, sheep, road, water = map(names.index, ("cow", "sheep", "road", "water"))
     early = np.where(np.arange(256) < 10, np.arange(256), VOID)  # Ten classes, and sheep are called cows.

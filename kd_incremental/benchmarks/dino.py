@@ -21,8 +21,9 @@ from kd_incremental.core.parallel import cores
 from kd_incremental.inference.photo_files import find_photos, predict_files
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.learner import networks
+from kd_incremental.learner.scale import Scale
 from kd_incremental.models.network import Network
-from kd_incremental.ridge import rounds as ridge_rounds
+from kd_incremental.ridge.driver import statistics_of_step
 from kd_incremental.ridge.spooled import SpooledImages
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ print(json.dumps(times))
 
 
 def run_torch(python: str, photos: Path) -> list[float] | None:
+    """Returns the seconds of the reference model on each photo of a folder, or None if that Python cannot run it."""
     done = subprocess.run([python, "-c", _TORCH, str(photos)], capture_output=True, text=True)
     if done.returncode:
         log.warning(
@@ -52,20 +54,23 @@ def run_torch(python: str, photos: Path) -> list[float] | None:
 
 
 def made_up_photo(seed: int, size: tuple[int, int] = (500, 375)) -> tuple[np.ndarray, np.ndarray]:
-    """Smooth colours with some grain, and a mask of five classes that follows them."""
+    """Returns smooth colours with some grain, and a mask of five classes that follows them."""
     rng = np.random.default_rng(seed)
     smooth = np.asarray(Image.fromarray(rng.integers(20, 230, (6, 8, 3), np.uint8)).resize(size))
     return smooth + rng.integers(0, 12, smooth.shape, np.uint8), smooth[..., 0] // 52
 
 
 def _model(working_size: int) -> Network:
-    model = networks.with_head(networks.fresh(working_size, None)[0], numbered(map(str, range(21))))
+    """Returns the network that `learn` starts, with 21 classes and a random head."""
+    encoder, _ = networks.fresh("dinov2_small", Scale(working_size, least_size=322, thin_at_side=None), None)
+    encoder.feature_cache = None
+    model = networks.with_head(encoder, numbered(map(str, range(21))))
     model.head.randomize(np.random.default_rng(0))
     return model
 
 
 def measure_dino(rounds: int, torch_python: str) -> dict[str, Any]:
-    """Seconds for one more photo of 500 by 375 pixels. Each round runs every case once."""
+    """Returns the seconds for one more photo of 500 by 375 pixels. Each round runs every case once."""
     model = _model(448)
     pairs = [made_up_photo(seed) for seed in range(3 * _PHOTOS)]
     encode = model.encoder.image_function()
@@ -76,16 +81,16 @@ def measure_dino(rounds: int, torch_python: str) -> dict[str, Any]:
         photos = [*find_photos(Path(scratch), Path(scratch, "out")).items()]
         output = Path(scratch, "out")
 
-        def count(number: int) -> None:
+        def accumulate(number: int) -> None:
             images = SpooledImages(model.class_names, io.BytesIO())
             for image, labels in pairs[:number]:
                 images.append(image[:336, :448], labels[:336, :448])
-            ridge_rounds.count(model, images, None)
+            statistics_of_step(model, images, unlabelled=(), base=None)
 
         cases: dict[str, Callable[[], float]] = {
             "encoder": lambda: statistics.median(seconds(lambda: encode(fitted)) for _ in range(_PHOTOS)),
             "predict": _one_more(lambda n: list(predict_files(model, dict(photos[:n]), output, "masks", False))),
-            "ridge's pass": _one_more(count),
+            "ridge's pass": _one_more(accumulate),
             **_onnx_cases(model, pairs[0][0], Path(scratch)),
         }
         encode(fitted)
@@ -104,7 +109,7 @@ def measure_dino(rounds: int, torch_python: str) -> dict[str, Any]:
 
 
 def _one_more(action: Callable[[int], object]) -> Callable[[], float]:
-    """The difference between many photos and a few, which leaves out what is done once."""
+    """Returns a function that times one more photo: many photos less a few, which leaves out what is done once."""
     action(1)
     return lambda: (seconds(lambda: action(3 * _PHOTOS)) - seconds(lambda: action(2))) / (3 * _PHOTOS - 2)
 
@@ -133,7 +138,7 @@ def predict_large(working_size: int) -> None:
 
 
 def measure_tiles() -> dict[str, Any]:
-    """A photo of 6,000 by 4,000 pixels and 21 classes: shrunk as usual, and whole, in tiles."""
+    """Measures a photo of 6,000 by 4,000 pixels and 21 classes: shrunk as usual, and whole, in tiles."""
     each = {size: in_new_process(predict_large, size)[1:] for size in (448, 6000)}
     return {
         f"DINOv2, 24 megapixels at {size}": {"seconds": time, "peak GB": peak} for size, (time, peak) in each.items()

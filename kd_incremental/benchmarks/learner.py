@@ -1,6 +1,7 @@
 """What `learn` and `edit` cost, as whole commands, and how that grows with the images that a model remembers."""
 
 import dataclasses
+import functools
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from PIL import Image
 
 from kd_incremental.benchmarks.dino import made_up_photo, run_torch
 from kd_incremental.benchmarks.timing import in_new_process, seconds
+from kd_incremental.core.classes import VOID
 from kd_incremental.learner.folder import ModelFolder
 from kd_incremental.learner.learner import Learner
 from kd_incremental.ridge.image_records import ImageRecords
@@ -35,21 +37,37 @@ def _command(*words: str) -> float:
 
 
 def _with_images(model: Path, copy: Path, count: int) -> Path:
-    """A copy whose memory holds `count` images. They are made up: learning so many would take hours."""
+    """Returns a copy that remembers `count` images. They are made up: learning so many would take hours."""
     folder = ModelFolder(Path(shutil.copytree(model, copy)))
     state = folder.read()
     rng = np.random.default_rng(0)
-    places = np.arange(count) % len(state.sums.memory)
-    records = state.sums.memory.records[places]
-    records["sketch"]["places"] = rng.integers(0, 256, records["sketch"]["places"].shape, np.uint8)
-    records["sketch"]["digest"] = np.arange(count)
-    memory = ImageRecords(records, tuple(state.sums.memory.labels[place] for place in places))
-    folder.commit(dataclasses.replace(state, sums=dataclasses.replace(state.sums, memory=memory)))
+    known = state.statistics.records
+    places = np.arange(count) % len(known)
+    rows = known.rows[places]
+    rows["sketch"]["places"] = rng.integers(0, 256, rows["sketch"]["places"].shape, np.uint8)
+    rows["sketch"]["digest"] = rows["latest_digest"] = np.arange(count)
+    records = ImageRecords(rows, tuple(known.labels[place] for place in places))
+    folder.commit(dataclasses.replace(state, statistics=dataclasses.replace(state.statistics, records=records)))
     return copy
 
 
 def learn(model: Path, data: Path) -> None:
     Learner(model).learn(data)
+
+
+def further_stroke(path: Path) -> float:
+    """Returns the median seconds in which a `Learner` learns one more stroke on a known photo, and predicts that."""
+    image, mask = made_up_photo(0)
+    strokes = np.full_like(mask, VOID)
+    model = Learner(path)
+
+    def draw(row: int) -> None:
+        strokes[row : row + 4] = mask[row : row + 4]
+        model.learn([(image, strokes)], ["background", *"abcd"], strokes=True)
+        model.predict(image)
+
+    _, *further = (seconds(functools.partial(draw, row)) for row in range(20, 360, 50))
+    return float(np.median(further))
 
 
 def measure_learn(torch_python: str) -> dict[str, Any]:
@@ -66,6 +84,7 @@ def measure_learn(torch_python: str) -> dict[str, Any]:
                 {"times PyTorch's script": time / reference} if ran[0] else {}
             )
         third = _write_round(root / "third", range(40, 60))
+        results["a further stroke"] = {"seconds": in_new_process(further_stroke, root / "strokes").result}
         for count in (1000, 10_000):
             model = _with_images(root / "model", root / f"model_{count}", count)
             edit = _command("edit", f"--model={model}", "--merge=a,b:e")

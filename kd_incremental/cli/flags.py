@@ -9,6 +9,7 @@ from absl import flags
 from kd_incremental.data.formats import WRITTEN_FORMATS
 from kd_incremental.distillation.algorithm import Setting
 from kd_incremental.methods import SETTINGS
+from kd_incremental.ridge.duplicates import POLICIES
 from kd_incremental.settings.config import CHOICES, LOSSES
 
 
@@ -45,7 +46,7 @@ _FLOAT = flags.FloatParser()
 _SWITCH = _CHOICE = None
 _CHOICES = (
     CHOICES
-    | {"format": WRITTEN_FORMATS}
+    | {"format": WRITTEN_FORMATS, "near_copies": POLICIES}
     | {name: setting.choices for name, setting in SETTINGS.items() if setting.choices}
 )
 
@@ -72,6 +73,7 @@ _FOLDERS: _Flags = {
     "class_attribute": (_TEXT, "For VGG Image Annotator: the attribute that names a region's class."),
     "void": (_Commas(str), "Mask values, #RRGGBB colours or class names to leave out of training and scoring."),
     "background": (_TEXT, "The class that is the background, if it has another name."),
+    "strokes": (_SWITCH, "What was not drawn is unknown, and not background. Draw some background too."),
     "boxes": (_CHOICE, "A box without an outline is void (default), filled (labelme's default), or background."),
     "crowds": (_CHOICE, "Whether COCO's iscrowd regions are void or objects. Default: by the tool that wrote them."),
     "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
@@ -99,7 +101,7 @@ _SCENARIO: _Flags = {
     "protocol": (_CHOICE, "Which images and labels a step gets. Default: sequential."),
     "working_size": (
         _INT,
-        "Shrink larger images to this longer side. The model remembers it, and gives full-size masks.",
+        "Shrink larger images to this longer side; `learn` also enlarges smaller ones. Masks come at full size.",
     ),
     "base": (_PATH, "Start from this trained model (a .keras file or a step's folder), in place of a step 0."),
 }
@@ -115,9 +117,12 @@ _MODEL: _Flags = {
         "paper (default): ResNet-101. cpu_coco: its recipe for a CPU, on a ResNet-50 from MSCOCO. "
         "cpu: on MobileNetV2. small, small_long: far shorter. tiny: for shapes. "
         "later: the recipes of later work. small_later: those, for a CPU. "
-        "dino: DINOv2 under a linear layer, the most accurate on a CPU.",
+        "dino: DINOv2 under a linear layer. dino_base: its larger encoder and a pixel stage, the most accurate.",
     ),
-    "backbone": (_CHOICE, "Overrides the preset's encoder."),
+    "backbone": (
+        _CHOICE,
+        "The encoder, in place of the preset's. `learn` takes dinov2_small (default) or dinov2_base.",
+    ),
     "pretrained": (_PATH, "The encoder's starting weights: a file, hf://OWNER/NAME[@REVISION], imagenet, or none."),
     "decoder": (_CHOICE, "DeepLab-v2's (default) or DeepLab-v3's; linear is DINOv2's."),
     "batch_norm": (_CHOICE, "Keep the stored statistics (v2's default), or normalise by the batch (v3's)."),
@@ -125,6 +130,7 @@ _MODEL: _Flags = {
         _INT,
         "For DINOv2: enlarge smaller images to this longer side, which helps thin things. Default: 322.",
     ),
+    "pixel_stage": (_SWITCH, "For DINOv2: add features of each pixel, as `learn` does, for thin things and edges."),
     "upsampling": (_CHOICE, "v2: original (default) stretches the logits, as the authors do; aligned fits any size."),
     "head": (_CHOICE, "Every class's channel from step 0 (default), or only those learned so far."),
 }
@@ -165,6 +171,11 @@ _OTHERS: _Flags = {
     "json": (_SWITCH, "Print JSON."),
     "model": (_PATH, "A model's folder: one that `learn` made, or a step of a run. Or a .keras file."),
     "labelled": (_Commas(str), "The classes that this round is the truth about. Default: those that it shows."),
+    "replace": (_SWITCH, "A returning photo loses its earlier labels where the new mask is void. Default: they stay."),
+    "near_copies": (
+        _CHOICE,
+        "Whether photos that are nearly the same are one photo. auto (default) keeps both in doubt.",
+    ),
     "rename": (_TEXT, "OLD:NEW gives a class another name."),
     "merge": (_TEXT, "FIRST,SECOND:NEW makes one class of several."),
     "forget": (_TEXT, "Turns these classes into background."),
@@ -172,6 +183,10 @@ _OTHERS: _Flags = {
     "images": (_PATH, "An image, or a folder of them, which may have folders inside."),
     "format": (_CHOICE, "masks (default), or a data set for a labelling tool to import, photos included."),
     "probabilities": (_SWITCH, "Also write each photo's probabilities: float16 [height, width, classes], as .npy."),
+    "threshold": (_TEXT, "CLASS:P, with commas: predict a class wherever its probability reaches P, and only there."),
+    "least_area": (_INT, "Remove objects of fewer pixels."),
+    "presence": (_SWITCH, "--nopresence keeps the classes that no place in a photo is sure of. DINOv2 lowers them."),
+    "tile_size": (_INT, "Cut photos into squares of this side, and predict each as a photo: for mosaics and scans."),
     "output": (_PATH, "What to write."),
     "size": (_Commas(int), "For LiteRT: HEIGHT,WIDTH of the images that it will take."),
     "int8": (_SWITCH, "For ONNX and DINOv2: 8-bit weights, which are smaller and faster."),
@@ -201,7 +216,7 @@ GROUPS = {"Data": _DATA, "Reading an export": _FOLDERS, "Scoring": _SCORING, "Sc
 GROUPS |= {"Model": _MODEL, "Training": _TRAINING, "Running": _RUNNING, "Other": _OTHERS}
 _FLAGS = {name: flag for group in GROUPS.values() for name, flag in group.items()}
 # `--help` shows these first.
-USUAL = "model dataset data_dir preset scenario loss freeze labelled base pretrained output_dir".split()
+USUAL = "model dataset data_dir preset scenario loss freeze strokes labelled base pretrained output_dir".split()
 USUAL += ["methods", "run_seeds", "dry_run"]
 
 DATA = (*_DATA, *_FOLDERS, *_SCORING)

@@ -2,7 +2,6 @@
 
 import threading
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,11 +22,19 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: Path, advice: str) -> Arrays:
-    try:
-        with LOADING, path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return dict(stored)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, NotImplementedError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). {advice}") from error
+    """Returns every array of a file. Raises InputError, which ends in the `advice`, if any byte of it is damaged."""
+    with LOADING, path.open("rb") as file:
+        try:
+            # NumPy parses an array's header before its checksum is known, and a damaged one can ask for any memory.
+            if member := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"{member} fails its checksum")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as stored:
+                return dict(stored)
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage in the archive's own directory raises errors of many types.
+            raise InputError(f"{path} is damaged ({error}). {advice}") from error
 
 
 class SavedState(NamedTuple):

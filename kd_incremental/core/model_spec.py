@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,7 +10,7 @@ from typing import Any, Self
 from kd_incremental.core.classes import Class, names_of
 from kd_incremental.core.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 MODEL_FILE = "model.keras"
 LEARNER_FILE = "model.json"
 # The names of a DeepLab's features: the encoder's five blocks, and the four branches of DeepLab-v2's decoder.
@@ -52,6 +51,11 @@ class ModelSpec:
     """Smaller images are enlarged to this longer side. None leaves it to the network."""
     presence_power: float = 0.0
     """That of `models.probe.refining.with_presence`."""
+    # Format 4 added these.
+    pixel_stage: int = 0
+    """The version of the probe's `models.probe.pixel_stage`, or 0 if it has none."""
+    thin_at_side: int | None = None
+    """If it learned thin or small things: the usual longer side of those photos. Others may not suit its scale."""
 
     @property
     def encoding(self) -> tuple[object, ...]:
@@ -88,16 +92,11 @@ def check_format(version: object, what: object) -> None:
         raise InputError(f"{what} has format {version}, and this release reads up to {FORMAT}. Upgrade it.")
 
 
-def is_learner_folder(path: str | Path) -> bool:
-    """Whether this is the folder of a model that `learn` made."""
-    return Path(path, LEARNER_FILE).expanduser().is_file()
-
-
 def find_model(path: str | Path) -> Path:
-    """The model file behind a `.keras` path or a step's folder."""
+    """Returns the model file behind a `.keras` path or a step's folder. Raises InputError if there is none."""
     path = Path(path).expanduser()
     file = path / MODEL_FILE if path.is_dir() else path
-    if not file.is_file() and is_learner_folder(path):
+    if not file.is_file() and (path / LEARNER_FILE).is_file():
         raise InputError(f"{path} was made by `learn`. Go on with `learn`, or in Python with Learner.")
     if not file.is_file():
         steps = sorted(str(found.parent) for found in path.glob(f"step_*/{MODEL_FILE}"))
@@ -119,7 +118,9 @@ def read_spec(file: Path, verify: bool = False) -> ModelSpec:
                 "Train other Keras models from Python, with kd_incremental.wrap."
             )
         return ModelSpec.from_json(stored["config"]["spec"])
-    except InputError:
+    except FileNotFoundError:
+        raise InputError(f"{file} is missing. Copy the model's whole folder.") from None
+    except (InputError, MemoryError, PermissionError):
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:  # Damage in the archive's own directory raises errors of many types.
         raise InputError(f"{file} is damaged or is not a kd_incremental model ({error}).") from error

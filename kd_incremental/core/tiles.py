@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 WHOLE_PIXELS = 3_000_000
 TILE = 1280
@@ -14,6 +15,8 @@ TILE = 1280
 MARGIN = 224
 WHOLE_SIDE = 896
 """DINOv2 takes a square of this side in one piece. Attention costs the square of the area."""
+PIXEL_TILE = 2 * WHOLE_SIDE
+"""A model with a pixel stage takes a square of this side in one piece. Its encoder sees a shrunk copy."""
 # Two small images at a time keep the cores busier than one, whose operations are too short to share out.
 IMAGES_AT_ONCE = 2
 _SMALL_PIXELS = 500_000
@@ -30,6 +33,7 @@ class Tile(NamedTuple):
 
 
 def tiles_of(shape: tuple[int, ...]) -> list[Tile]:
+    """Returns the tiles in which a DeepLab reads an image of that height and width: one, unless it is large."""
     height, width = shape[:2]
     if height * width <= WHOLE_PIXELS:
         whole = slice(0, height), slice(0, width)
@@ -44,7 +48,7 @@ def _spans(size: int) -> Iterator[tuple[slice, slice]]:
 
 
 def equal_tiles(shape: tuple[int, ...], side: int, overlap: int) -> list[Tile]:
-    """Tiles of one size, which overlap by at least `overlap`. The last of a row is moved back inside the image."""
+    """Returns tiles of one size, which overlap by at least `overlap`. The last of a row is moved back inside."""
 
     def spans(size: int) -> Iterator[tuple[slice, slice]]:
         starts = [*range(0, size - side, max(side - overlap, 1)), max(size - side, 0)]
@@ -61,22 +65,31 @@ def one_large_image_at_a_time(shape: tuple[int, ...]) -> contextlib.AbstractCont
 
 
 def working_shape(shape: tuple[int, ...], longest: int | None) -> tuple[int, int]:
-    """The height and width at which a model with that working size sees an image."""
+    """Returns the height and width at which a model with that working size sees an image."""
     side = max(shape[:2])
     longest = min(longest or side, side)
     return max((shape[0] * longest + side // 2) // side, 1), max((shape[1] * longest + side // 2) // side, 1)
 
 
 def shrunk(image: np.ndarray, labels: np.ndarray, longest: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """An image and its labels at a working size."""
+    """Returns an image and its labels at a working size."""
     return resized(image, labels, working_shape(labels.shape, longest))
 
 
 def resized(image: np.ndarray, labels: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    from PIL import Image
+    """Returns an image and its labels at that height and width."""
+    return resized_image(image, shape), resized_labels(labels, shape)
 
+
+def resized_image(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if shape == image.shape[:2]:
+        return image
+    return np.asarray(Image.fromarray(image).resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
+
+
+def resized_labels(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Returns the labels by the nearest neighbour, which gives the same whether classes merge before or after."""
     if shape == labels.shape:
-        return image, labels
-    size = shape[1], shape[0]
-    other = Image.fromarray(labels.astype(np.uint8)).resize(size, Image.Resampling.NEAREST)
-    return np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BILINEAR)), np.asarray(other, labels.dtype)
+        return labels
+    picture = Image.fromarray(labels.astype(np.uint8)).resize((shape[1], shape[0]), Image.Resampling.NEAREST)
+    return np.asarray(picture, labels.dtype)

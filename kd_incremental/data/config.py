@@ -13,6 +13,7 @@ FOLDER_FLAGS = (
     "class_attribute",
     "void",
     "background",
+    "strokes",
     "boxes",
     "crowds",
 )
@@ -34,6 +35,7 @@ class DataConfig:
     class_attribute: str | None = None
     void: tuple[str, ...] = ()
     background: str | None = None
+    strokes: bool = False
     boxes: str = "auto"
     crowds: str = "auto"
     mask_encoding: str = "auto"

@@ -153,7 +153,7 @@ class Pair:
         rules = reading.rules
         background = rules.names.get("background", 0)
         if self.layers:
-            return self._read_layers(rules, background)
+            return self._read_layers(rules, VOID if rules.strokes else background)
         if self.names:
             folder_values = {value: rules.meaning(name) for value, name in self.names}
             rules = dataclasses.replace(rules, values={**(rules.values or {}), **folder_values})

@@ -12,26 +12,36 @@ _STDERR = 2  # The file descriptor, which native code writes to directly.
 
 
 def start_tensorflow() -> None:
-    """Imports TensorFlow with our defaults. Commands call it late, so that mistakes are answered at once."""
+    """Imports TensorFlow with a command's defaults. Commands call it late, so that mistakes are answered at once."""
+    if "tensorflow" in sys.modules:
+        return
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    with _hidden_from_garbage_collector():
+        import_tensorflow_quietly()
+    import tensorflow as tf
+
+    tf.config.experimental.enable_tensor_float_32_execution(False)  # The authors' code never had TF32.
+    for gpu in tf.config.list_physical_devices("GPU"):
+        tf.config.experimental.set_memory_growth(gpu, True)
+
+
+def import_tensorflow_quietly() -> None:
+    """Imports TensorFlow without its start-up log, unless it is loaded or TF_CPP_MIN_LOG_LEVEL asks for that log."""
     if "tensorflow" in sys.modules:
         return
     # oneDNN is off by default on some processors, but faster there too (see models/convolution.py). bfloat16 needs it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     # SciPy's idle threads spin for 2 ** this many cycles. The usual 26 takes cores from the encoder in ridge's pass.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     quiet = os.environ["TF_CPP_MIN_LOG_LEVEL"] == "3"
-    silence = _without_native_stderr() if quiet else contextlib.nullcontext()
-    with silence, _hidden_from_garbage_collector():
+    with _without_native_stderr() if quiet else contextlib.nullcontext():
         import tensorflow as tf
 
+        tf.config.list_physical_devices("GPU")  # Without a driver, the first look for a GPU prints a CUDA error.
     if quiet:
         tf.get_logger().setLevel(logging.ERROR)
         logging.getLogger("absl").setLevel(logging.ERROR)
-    tf.config.experimental.enable_tensor_float_32_execution(False)  # The authors' code never had TF32.
-    for gpu in tf.config.list_physical_devices("GPU"):
-        tf.config.experimental.set_memory_growth(gpu, True)
 
 
 @contextlib.contextmanager

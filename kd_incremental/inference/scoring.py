@@ -4,13 +4,13 @@ import logging
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from kd_incremental.core.classes import VOID, is_background, names_of
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.metrics import summarize
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.core.scenario import Step, evaluation_rule, label_table
+from kd_incremental.core.tiles import resized
 from kd_incremental.data.pipeline.batches import whole_images
 from kd_incremental.data.pipeline.dataset import Dataset, Split
 from kd_incremental.devices.cluster import Cluster
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def step_of(spec: ModelSpec, data: Dataset) -> Step:
-    """The step that a model has finished. Classes of the data that it does not know count as future ones."""
+    """Returns the step that a model has finished. Classes of the data that it does not know count as future ones."""
     names = spec.class_names
     split = len(spec.classes) - spec.step_sizes[-1]
     future = tuple(name for name in names_of(data.classes) if name not in names)
@@ -29,7 +29,7 @@ def step_of(spec: ModelSpec, data: Dataset) -> Step:
 
 
 def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
-    """The images to score a model on, when no plan has chosen them."""
+    """Returns the images to score a model on, when no plan has chosen them."""
     step = step_of(spec, data)
     if all(is_background(item.name) or item.name in step.future for item in data.classes):
         raise InputError(
@@ -51,19 +51,17 @@ def images_for(spec: ModelSpec, data: Dataset, eval_images: str) -> Split:
 
 
 def _central_square(image: np.ndarray, labels: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    width, height = (length * side // min(labels.shape) for length in labels.shape[::-1])
+    """Returns the middle of an image and its labels, after scaling their shorter side to `side`."""
+    height, width = (length * side // min(labels.shape) for length in labels.shape)
     left = round((width - side) / 2)
     top = round((height - side) / 2)
-    scaled = (
-        Image.fromarray(image).resize((width, height), Image.Resampling.BILINEAR),
-        Image.fromarray(labels.astype(np.uint8)).resize((width, height), Image.Resampling.NEAREST),
-    )
-    image, labels = (np.asarray(picture)[top : top + side, left : left + side] for picture in scaled)
-    return image, labels
+    image, labels = resized(image, labels, (height, width))
+    square = slice(top, top + side), slice(left, left + side)
+    return image[square], labels[square]
 
 
 def evaluate(model: Segmenter, data: Dataset, images: Split, cluster: Cluster | None = None) -> dict[str, Any]:
-    """What `metrics.json` holds. Each worker scores its share of the images."""
+    """Returns what `metrics.json` holds. Each worker scores its share of the images."""
     spec = model.spec
     classes = len(model.spec.classes)
     step = step_of(spec, data)

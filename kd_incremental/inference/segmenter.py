@@ -18,5 +18,5 @@ class Segmenter(Protocol):
     def traced_logits(self, images: Any) -> Any:
         """For an export to trace: RGB 0..255 [batch, height, width, 3] to logits [batch, rows, columns, channels]."""
 
-    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
-        """A fast function from one uint8 image of any size to its logits, with the weights that the model has now."""
+    def logits_function(self) -> Callable[[np.ndarray, Callable[[np.ndarray], None]], np.ndarray]:
+        """Returns a `models.network.LogitsFunction`, with the weights that the model has now."""

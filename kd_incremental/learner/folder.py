@@ -1,4 +1,4 @@
-"""A taught model's folder. A change is a new state file, and takes effect when `model.json` is replaced to name it."""
+"""The folder that `learn` makes. A change is a new state file, which takes effect when `model.json` names it."""
 
 import contextlib
 import re
@@ -9,8 +9,10 @@ from pathlib import Path
 from kd_incremental.core.arrays import read_arrays, write_arrays
 from kd_incremental.core.errors import InputError, few
 from kd_incremental.core.files import PARTIAL, locked, read_json, stamp, sync_folder, write_json
-from kd_incremental.core.model_spec import FORMAT, LEARNER_FILE, check_format
+from kd_incremental.core.model_spec import FORMAT, LEARNER_FILE, check_format, read_spec
 from kd_incremental.learner.state import State
+from kd_incremental.models.encoders import ENCODERS
+from kd_incremental.ridge.statistics import Constants
 
 UNDO_DEPTH = 3
 _LOCK = ".learner.lock"
@@ -43,8 +45,9 @@ class ModelFolder:
             )
 
     def version(self) -> tuple[object, ...]:
-        """A value that differs after each change."""
-        return (*stamp(self.index), self._number())
+        """Returns a value that differs after each change."""
+        file = self._file(self._number())
+        return file, stamp(self.index), file.exists() and stamp(file)
 
     def read(self) -> State:
         while True:
@@ -108,7 +111,9 @@ class ModelFolder:
 
     def _state(self, number: int) -> State:
         advice = "Restore it from a backup, or go back one change with `edit --undo`."
-        return State.from_arrays(read_arrays(self._file(number), advice), self._file(number))
+        arrays = read_arrays(self._file(number), advice)
+        usual = Constants() if "constants" in arrays else ENCODERS[read_spec(self.network).backbone].ridge
+        return State.from_arrays(arrays, usual, self._file(number))
 
     def _tidy(self) -> None:
         """Removes unfinished files, and the states that are undone or too old."""

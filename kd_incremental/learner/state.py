@@ -1,6 +1,5 @@
-"""All of a taught model that changes: its classes, its sums and weights, and its history. It needs no TensorFlow."""
+"""All that a round or an edit changes: the classes, statistics, weights and history. It needs no TensorFlow."""
 
-import dataclasses
 import datetime
 import json
 from collections.abc import Sequence
@@ -12,17 +11,17 @@ import numpy as np
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.classes import Class, names_of
 from kd_incremental.core.errors import InputError
-from kd_incremental.ridge.solve import Constants, solve
-from kd_incremental.ridge.statistics import Statistics
+from kd_incremental.ridge.solve import solve
+from kd_incremental.ridge.statistics import Constants, Statistics
 
 
 @dataclass(frozen=True)
 class State:
     classes: tuple[Class, ...]
     """In the order of the channels. Their mask values are 0, 1, 2 and so on, without gaps."""
-    sums: Statistics
+    statistics: Statistics
     weights: np.ndarray
-    """W, solved from the sums."""
+    """W, solved from the statistics."""
     history: tuple[str, ...] = ()
     """A line for each change."""
 
@@ -30,20 +29,20 @@ class State:
     def names(self) -> tuple[str, ...]:
         return names_of(self.classes)
 
-    def changed(self, classes: Sequence[Class], sums: Statistics, constants: Constants, line: str) -> "State":
+    def changed(self, classes: Sequence[Class], statistics: Statistics, line: str) -> "State":
+        """Returns the next state, with its weights solved, its mask values closed up, and `line` in its history."""
         values = sorted(item.id for item in classes)
         classes = tuple(item._replace(id=values.index(item.id)) for item in classes)
         history = (*self.history, f"{datetime.date.today()}  {line}")
-        return dataclasses.replace(
-            self, classes=classes, sums=sums, weights=solve(sums, names_of(classes), constants), history=history
-        )
+        return State(classes, statistics, solve(statistics, names_of(classes)), history)
 
     def arrays(self) -> Arrays:
         words = json.dumps({"classes": self.classes, "history": self.history})
-        return self.sums.arrays() | {"weights": self.weights, "words": np.frombuffer(words.encode(), np.uint8)}
+        return self.statistics.arrays() | {"weights": self.weights, "words": np.frombuffer(words.encode(), np.uint8)}
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, file: Path) -> "State":
+    def from_arrays(cls, arrays: Arrays, usual: Constants, file: Path) -> "State":
+        """Returns what `arrays()` gave. Format 3 stored no constants, and had the `usual` ones."""
         try:
             words = json.loads(arrays["words"].tobytes())
             weights = arrays["weights"]
@@ -54,4 +53,5 @@ class State:
             raise InputError(f"{file} is damaged ({error!r}).") from error
         if weights.shape != (width, len(classes)) or not np.isfinite(weights).all():
             raise InputError(f"{file} is damaged: its weights do not fit its classes.")
-        return cls(classes, Statistics.from_arrays(arrays, width, len(classes), file), weights, history)
+        statistics = Statistics.from_arrays(arrays, width, names_of(classes), usual, file)
+        return cls(classes, statistics, weights, history)

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from kd_incremental.core.classes import extend, name_key, names_of, numbered
 from kd_incremental.core.errors import InputError
-from kd_incremental.core.feature_cache import FeatureCache
+from kd_incremental.core.feature_cache import FeatureCache, RecentFeatures
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.core.tiles import Tile, tiles_of
 from kd_incremental.models.encoders import ENCODERS
@@ -20,7 +20,11 @@ from kd_incremental.models.encoders.encoder import Encoder, build_encoder
 from kd_incremental.models.feature_model import FeatureModel
 from kd_incremental.models.head import Start, start_from_background
 from kd_incremental.ridge.protocols import Patches
-from kd_incremental.ridge.solve import Constants
+from kd_incremental.ridge.statistics import Constants
+
+Watcher = Callable[[np.ndarray], None]
+LogitsFunction = Callable[[np.ndarray, Watcher], np.ndarray]
+"""From a uint8 image to its logits. The watcher is shown each tile's logits, before any faint class is suppressed."""
 
 
 class Network(FeatureModel):
@@ -33,7 +37,7 @@ class Network(FeatureModel):
     head: Any
     """The decoder. Its `kernel` and `bias` are the last linear layer, with the classes on their last axis."""
     tiles_itself = False
-    feature_cache: FeatureCache | None = None
+    feature_cache: FeatureCache | RecentFeatures | None = None
     """Where a network that can do so keeps its encoder's features of whole images."""
 
     def __init__(self, spec: ModelSpec, name: str = "network", encoder: Encoder | None = None) -> None:
@@ -43,17 +47,23 @@ class Network(FeatureModel):
         self.encoder: Any = encoder or build_encoder(spec.backbone, spec.style, spec.output_stride)
 
     def before_head(self) -> list[keras.layers.Layer]:
-        """Every layer before the last linear one."""
+        """Returns every layer before the last linear one."""
         raise NotImplementedError
 
-    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+    def logits_function(self) -> LogitsFunction:
+        """Returns a fast function for one image of any size, with the weights that the model has now."""
         raise NotImplementedError
 
     def patch_reader(self, teacher: Any) -> Callable[[np.ndarray], Patches]:
+        """Returns a function from a uint8 image to what ridge reads of it."""
         raise NotImplementedError
 
     def traced_logits(self, images: tf.Tensor) -> tf.Tensor:
+        """Returns the logits that an export predicts with."""
         return self(images)
+
+    def keep_encoder(self) -> None:
+        """Promises that the encoder will not change, so that this model and its `with_new_head` prepare it once."""
 
     def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
         return tiles_of(shape)
@@ -73,7 +83,7 @@ class Network(FeatureModel):
             layer.randomize(rng)
 
     def with_new_head(self, spec: ModelSpec) -> Self:
-        """A network with the same features, and a last layer of zeros. It is for inference: it may share layers."""
+        """Returns a network with the same features and a last layer of zeros. It may share layers: do not train it."""
         return self._with_copied_body(spec)
 
     def _with_copied_body(self, spec: ModelSpec) -> Self:
@@ -83,10 +93,13 @@ class Network(FeatureModel):
         return model
 
     def successor(self, spec: ModelSpec, rng: np.random.Generator, starts: Sequence[Start] = ()) -> Self:
-        """A copy with the head of `spec`. Channels carry over by name; new ones are random, or set by `starts`."""
+        """Returns a copy with the head of `spec`. Channels carry over by name; new ones are random or from `starts`."""
         model = self._with_copied_body(spec)
         model.head.randomize(rng, model.encoder.decoder_gain)
-        kernel, bias, old_kernel, old_bias = (v.numpy() for m in (model, self) for v in (m.head.kernel, m.head.bias))
+        kernel = model.head.kernel.numpy()
+        bias = model.head.bias.numpy()
+        old_kernel = self.head.kernel.numpy()
+        old_bias = self.head.bias.numpy()
         if self.spec.rule != spec.rule == "softmax":
             old_kernel[..., 0] = old_bias[..., 0] = 0  # The same logits, under the other rule.
         known = names_of(self.spec.channels)
@@ -101,7 +114,13 @@ class Network(FeatureModel):
         return model
 
     def grow(self, names: Sequence[str], *, from_background: bool = False, seed: int = 0) -> Self:
-        """A copy that has the classes `names` too. With `from_background` they share its probability."""
+        """Returns a copy with more classes, to be trained as this model's student.
+
+        Args:
+            names: The new classes, whose channels follow the old ones.
+            from_background: Whether they start by sharing the background's probability, as in MiB, and not at random.
+            seed: Seeds their random start.
+        """
         every = {name_key(name) for name in (*self.class_names, *names)}
         if isinstance(names, str) or not names or len(every) != self.num_classes + len(names):
             raise InputError(f"grow() takes a list of new, distinct class names; received {names!r}.")
@@ -116,7 +135,7 @@ class Network(FeatureModel):
         return self.successor(spec, np.random.default_rng(seed), [start_from_background] if from_background else [])
 
     def aligned(self) -> Self:
-        """A copy with only the learned channels, whose patches sit in place at every image size."""
+        """Returns a copy with only the learned channels, whose patches sit in place at every image size."""
         rule = self.spec.upsampling.replace("original", "aligned")
         spec = dataclasses.replace(self.spec, channels=self.spec.classes, upsampling=rule, rule="softmax")
         return self.successor(spec, np.random.default_rng(0))
@@ -132,7 +151,10 @@ class Network(FeatureModel):
 
     @property
     def ridge_constants(self) -> Constants:
-        return ENCODERS[self.spec.backbone].ridge
+        entry = ENCODERS[self.spec.backbone]
+        if not self.spec.pixel_stage:
+            return entry.ridge
+        return entry.ridge_with_pixel_stage._replace(pixel_features=self.head.pixel_features)
 
     @property
     def linear_width(self) -> int:
@@ -142,7 +164,7 @@ class Network(FeatureModel):
         self.head.set_linear(weights)
 
     def frozen_digest(self) -> str:
-        """A fingerprint of every layer before the last linear one."""
+        """Returns a fingerprint of every layer before the last linear one."""
         digest = hashlib.sha256(repr((self.spec.encoding[:3], self.spec.aspp_rates)).encode())
         for weight in (weight for layer in self.before_head() for weight in layer.get_weights()):
             digest.update(weight.tobytes())

@@ -1,223 +1,275 @@
-"""From images and labels to what they change in the sums."""
+"""From images and their labels to what they change in the Gram and cross matrices."""
 
-import collections
-import itertools
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg.blas
 
-from kd_incremental.core.arrays import Arrays
-from kd_incremental.core.classes import VOID, background_of
+from kd_incremental.core.classes import VOID
 from kd_incremental.core.parallel import in_order
 from kd_incremental.core.tiles import IMAGES_AT_ONCE, Window, one_large_image_at_a_time, resized
-from kd_incremental.ridge.duplicates import NEW, Recognised, digest_of
-from kd_incremental.ridge.image_records import MOST_LABEL_BYTES, pack, unpack
-from kd_incremental.ridge.protocols import Example, Images, LinearModel, Patches
+from kd_incremental.ridge import legacy, relabel
+from kd_incremental.ridge.duplicates import NEW
+from kd_incremental.ridge.image_records import RECORD, set_labels
+from kd_incremental.ridge.increment import Increment
+from kd_incremental.ridge.protocols import Example, LinearModel, Patches
+from kd_incremental.ridge.relabel import Meaning
+from kd_incremental.ridge.sketches import Fingerprint
 from kd_incremental.ridge.statistics import Statistics, packed, unpacked
 
-GROUP = 128
-"""The images that are measured together. It is fixed, since it decides the order of the sums and so their last bits."""
+EVENTS = ("new", "unchanged", "relabelled", "erased", "format_2")
+"""What can happen to an image. An erased one is also relabelled: a whole mask turned an object of it to background."""
 _ROWS_AT_ONCE = 2048
 
 
-class _Change(NamedTuple):
-    """What one tile does to the sums."""
+class _Version(NamedTuple):
+    """An image's labels as the statistics hold them, before or after the round."""
 
-    added: np.ndarray
-    removed: np.ndarray
-    """Rows whose products with themselves are added to G, and taken from it."""
+    labels: np.ndarray
+    copies: int
+    unverified: np.ndarray
+    """bool [classes + 1]: whether its background is unverified for each class, and for any class yet to come."""
+
+
+class _Change(NamedTuple):
+    """What one tile changes."""
+
+    added_rows: np.ndarray
+    removed_rows: np.ndarray
+    """Rows of patch features, whose products with themselves are added to the Gram matrix, and taken from it."""
+    pixel_gram: np.ndarray | float
     cross: np.ndarray
     unverified: np.ndarray
 
 
-class _Relabelling(NamedTuple):
-    """One image: the labels that it was counted with, and those that it is counted with now."""
+class _Outcome(NamedTuple):
+    """What one image changes."""
 
-    image: np.ndarray
-    before: np.ndarray | None
-    after: np.ndarray
-    unverified: np.ndarray
-    """bool [classes]: those that nobody had looked for in it."""
-    copies: tuple[int, int] = (1, 1)
-    """How many times it is counted, before and after."""
+    place: int
+    events: tuple[str, ...]
+    entry: bytes
+    """Its record and packed labels; or nothing for an image of format 2."""
+    taken_for: np.ndarray | int
+    changes: Iterable[_Change]
 
 
-class Counter:
-    """Measures what a round's images change in `sums`. The `teacher` knows the old classes."""
+class Accumulator:
+    """Measures what a round's images change in `statistics`.
+
+    Args:
+        model: Gives the features. It has the round's new classes too.
+        teacher: The model before the round, which gives the pseudo-labels; or None.
+        statistics: Those before these images.
+        meaning: What the round's masks speak about.
+        photos: Each image's fingerprint.
+        known_places: Each image's place among the records, or NEW.
+    """
 
     def __init__(
-        self, model: LinearModel, teacher: LinearModel | None, sums: Statistics, images: Images, found: Recognised
+        self,
+        model: LinearModel,
+        teacher: LinearModel | None,
+        statistics: Statistics,
+        meaning: Meaning,
+        photos: Sequence[Fingerprint],
+        known_places: np.ndarray,
     ) -> None:
-        self._sums = sums
+        self._statistics = statistics
+        self._meaning = meaning
+        self._photos = photos
+        self._known_places = known_places
         self._tiles = model.tiles
-        self._classes = len(model.class_names)
-        self._background = background_of(model.class_names)
-        self._unlabelled = list(images.unlabelled)
-        self._asked = ~np.isin(np.arange(self._classes), self._unlabelled)
-        self._guesses = teacher is not None and self._background is not None and bool(self._unlabelled)
-        # What the teacher makes of a user's new classes shows whether one is an old class under another name.
-        self._watched = np.flatnonzero(sums.pixels == 0) if self._unlabelled and images.from_user else np.zeros(0, int)
-        self._patches_of = model.patch_reader(teacher if self._guesses else None)
-        self._format_2 = set(sums.format_2_images.tolist())
-        self.sketches, self.places = found
+        self._guesses = teacher is not None and meaning.background is not None and bool(meaning.unlabelled)
+        self._read_patches = model.patch_reader(teacher if self._guesses else None)
+        self._classes_without_pixels = np.flatnonzero(statistics.pixels == 0)
+        self._format_2_images = set(statistics.format_2_images.tolist())
 
-    def measure(self, examples: Iterable[Example]) -> Arrays:
-        """The part of one group, for `added` to put with the others'."""
-        width, classes = self._sums.cross.shape
-        gram, cross, unverified = np.zeros((width, width), order="F"), *np.zeros((2, width, classes))
-        labels = np.zeros((GROUP, MOST_LABEL_BYTES + 2), np.uint8)
-        taken_for = np.zeros((classes, classes), np.int64)
-        waiting: dict[float, list[np.ndarray]] = {1.0: [], -1.0: []}
-        events: collections.Counter[str] = collections.Counter()
+    def measure(self, examples: Iterable[Example]) -> Increment:
+        """Returns what a group of up to 128 images adds to the Gram and cross matrices, and each image's new record."""
+        width, classes = self._statistics.cross.shape
+        gram = _GramSum(width, self._statistics.constants.pixel_features)
+        sums = {"cross": np.zeros((width, classes)), "unverified": np.zeros((width, classes + 1))}
+        sums |= {"taken_for": np.zeros((classes, classes), np.int64), "events": np.zeros(len(EVENTS), np.int64)}
+        entries = {}
+        for outcome in in_order(self._of_image, examples, IMAGES_AT_ONCE):
+            sums["events"] += np.isin(EVENTS, outcome.events)
+            sums["taken_for"] += outcome.taken_for
+            if outcome.entry:
+                entries[outcome.place] = outcome.entry
+            for change in outcome.changes:
+                sums["cross"] += change.cross
+                sums["unverified"] += change.unverified
+                gram.add(change)
+        return Increment(sums | {"gram": packed(gram.total())}, entries)
 
-        def flush(least: int) -> None:  # dsyrk computes one triangle, in place: half the work of a plain product.
-            for sign, rows in waiting.items():
-                if sum(map(len, rows)) >= least:
-                    scipy.linalg.blas.dsyrk(sign, np.concatenate(rows).T, 1.0, gram, overwrite_c=True)
-                    rows.clear()
+    def applied(self, increment: Increment) -> Statistics:
+        """Returns the statistics after the images, given the sum of what `measure` found."""
+        before = self._statistics
+        entries = []
+        for place, entry in sorted(increment.entries.items()):
+            known = int(self._known_places[place])
+            record = np.frombuffer(entry[: RECORD.itemsize], RECORD)[0]
+            entries.append((None if known == NEW else known, record, entry[RECORD.itemsize :]))
+        records = before.records.updated(entries)
+        # Once every image is verified for a class, all that is left of its column is rounding.
+        is_still_unverified = records.rows["unverified"][:, : self._meaning.classes].any(axis=0)
+        return dataclasses.replace(
+            before,
+            gram=before.gram + unpacked(increment.sums["gram"], len(before.gram)),
+            cross=before.cross + increment.sums["cross"],
+            unverified=(before.unverified + increment.sums["unverified"][:, :-1]) * is_still_unverified,
+            undrawn=before.undrawn + increment.sums["unverified"][:, -1],
+            records=records,
+        )
 
-        for place, event, data, confusion, changes in in_order(self._of_image, examples, IMAGES_AT_ONCE):
-            events[event] += 1
-            labels[place % GROUP, : len(data) + 2] = np.frombuffer(len(data).to_bytes(2) + data, np.uint8)
-            taken_for += confusion
-            for change in changes:
-                cross += change.cross
-                unverified += change.unverified
-                waiting[1.0].append(change.added)
-                waiting[-1.0].append(change.removed)
-                flush(_ROWS_AT_ONCE)
-        flush(1)
-        counts = {name: np.array([events[name]]) for name in ("new", "unchanged", "relabelled", "format_2")}
-        sums = {"gram": packed(gram), "cross": cross, "unasked": unverified}
-        return {**sums, **counts, "labels": labels, "taken_for": taken_for}
+    def _of_image(self, example: Example) -> _Outcome:
+        if self._known_places[example.place] != NEW:
+            return self._of_returning_image(example)
+        if self._format_2_images and legacy.format_2_hash(example.image, example.labels) in self._format_2_images:
+            change = legacy.format_2_change(example.labels, self._classes_without_pixels, self._meaning.background)
+            before, after = (_Version(labels, 1, np.zeros(self._meaning.classes + 1, bool)) for labels in change)
+            return _Outcome(example.place, ("format_2",), b"", 0, self._changes(example.image, before, after))
+        return self._of_new_image(example)
 
-    def applied(self, total: Arrays) -> Statistics:
-        """The sums after the round, from all that `measure` found."""
-        sums = self._sums
-        data = total["labels"].tobytes()
-        labels = []
-        start = 0
-        for _ in self.places:
-            size = int.from_bytes(data[start : start + 2])
-            labels.append(data[start + 2 : start + 2 + size])
-            start += 2 + size
-        kept = np.array([*map(bool, labels)], bool)  # Not the images of format 2.
-        memory = sums.memory.after(self.sketches[kept], self.places[kept], [*filter(None, labels)], self._asked)
-        unverified = (sums.unverified + total["unasked"]) * memory.records["unasked"][:, : self._classes].any(axis=0)
-        gram = sums.gram + unpacked(total["gram"], len(sums.gram))
-        return Statistics(gram, sums.cross + total["cross"], unverified, memory, sums.format_2_images)
-
-    def _of_image(self, example: Example) -> tuple[int, str, bytes, np.ndarray | int, Iterable[_Change]]:
+    def _of_new_image(self, example: Example) -> _Outcome:
         place, image, labels = example
-        known = self.places[place]
-        nobody = np.zeros(self._classes, bool)
-        if known != NEW:
-            return place, *self._of_returning(image, labels, known, self.sketches["digest"][place])
-        if self._format_2 and _format_2_fingerprint(image, labels) in self._format_2:
-            return place, "format_2", b"", 0, self._changes(self._as_format_2(image, labels), None)
-        labels, confusion, patches = self._with_pseudo_labels(image, labels)
-        data = pack(labels)
-        change = _Relabelling(image, None, unpack(data, labels.shape), nobody)
-        return place, "new", data, confusion, self._changes(change, patches)
+        record = np.zeros((), RECORD)
+        record["sketch"] = self._photos[place].sketch()
+        record["name"] = self._photos[place].name()
+        record["latest_digest"] = self._photos[place].digest
+        record["is_strokes"] = self._meaning.is_strokes(labels)
+        taken_for: np.ndarray | int = 0
+        patches = None
+        if self._guesses and not record["is_strokes"]:
+            predicted, patches = self._teachers_prediction(image)
+            taken_for = self._taken_for(labels, predicted)
+            labels = relabel.with_pseudo_labels(labels, predicted, self._meaning)
+            record["guessed"][list(self._meaning.unlabelled)] = True
+        data = set_labels(record, labels, copies=1)
+        changes = self._changes(image, None, self._version(labels, 1, record), patches)
+        return _Outcome(place, ("new",), record.tobytes() + data, taken_for, changes)
 
-    def _of_returning(
-        self, image: np.ndarray, labels: np.ndarray, known: int, digest: int
-    ) -> tuple[str, bytes, np.ndarray, Iterable[_Change]]:
-        """The round is the truth about the classes that it labels. Of the others, the earlier labels stay."""
-        before = self._sums.memory.labels_of(known)
-        unverified = self._sums.memory.records["unasked"][known, : self._classes]
-        image, labels = resized(image, labels, before.shape)
-        silent = (labels == VOID) | (labels == self._background)
-        merged = np.where(silent & np.isin(before, self._unlabelled), before, labels)
-        after = unpack(pack(merged), before.shape)
-        copies = self._sums.memory.copies_of(known)
-        same = np.array_equal(before, after)
-        # A photo that was saved again has slightly other features, so its old labels do not cancel exactly. Counting
-        # it once more, as it is now, teaches G those differences, which least squares would otherwise magnify.
-        now = copies if same or digest == self._sums.memory.records["sketch"]["digest"][known] else 2
-        idle = same and not (unverified & self._asked).any()
-        changes = () if idle else self._changes(_Relabelling(image, before, after, unverified, (copies, now)), None)
-        return "unchanged" if same else "relabelled", pack(merged, now), self._taken_for(labels, before), changes
+    def _of_returning_image(self, example: Example) -> _Outcome:
+        records = self._statistics.records
+        known = self._known_places[example.place]
+        record = np.array(records.rows[known])
+        before = self._version(records.labels_of(known), records.copies_of(known), record)
+        image, given = resized(example.image, example.labels, before.labels.shape)
+        labels = relabel.combined(before.labels, given, record, self._meaning)
+        is_unchanged = np.array_equal(before.labels, labels)
+        digest = self._photos[example.place].digest
+        # A photo that was saved again has slightly other features, so its old labels do not cancel exactly. Adding
+        # it once more, as it is now, shows G those differences, which least squares would otherwise magnify.
+        copies = before.copies if is_unchanged or digest == record["sketch"]["digest"] else 2
 
-    def _as_format_2(self, image: np.ndarray, labels: np.ndarray) -> _Relabelling:
-        """Its earlier labels are unknown. All that is safe is to move new classes out of the background."""
-        new = np.isin(labels, np.flatnonzero(self._sums.pixels == 0)) & (self._background is not None)
-        before, after = (np.where(new, values, VOID) for values in (self._background or 0, labels))
-        return _Relabelling(image, before, after, np.zeros(self._classes, bool))
+        relabel.update_record(record, given, self._meaning)
+        record["latest_digest"] = digest
+        data = set_labels(record, labels, copies)
+        after = self._version(labels, copies, record)
+        events: tuple[str, ...] = ("unchanged",) if is_unchanged else ("relabelled",)
+        lost_object = (labels == self._meaning.background) & (before.labels != labels) & (before.labels != VOID)
+        if lost_object.any() and not self._meaning.is_strokes(given):
+            events += ("erased",)
+        is_idle = is_unchanged and np.array_equal(before.unverified, after.unverified)
+        changes = () if is_idle else self._changes(image, before, after)
+        return _Outcome(example.place, events, record.tobytes() + data, self._taken_for(given, before.labels), changes)
 
-    def _with_pseudo_labels(
-        self, image: np.ndarray, labels: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | int, Patches | None]:
-        """Old objects that are labelled background take the teacher's prediction.
+    def _version(self, labels: np.ndarray, copies: int, record: np.ndarray) -> _Version:
+        return _Version(labels, copies, np.append(record["unverified"][: self._meaning.classes], ~record["is_strokes"]))
 
-        Also returns what it took the watched classes for, and the patches if the image is one tile.
-        """
-        if not self._guesses:
-            return labels, 0, None
-        predicted = np.zeros_like(labels)
-        tiles = self._tiles(labels.shape)
+    def _teachers_prediction(self, image: np.ndarray) -> tuple[np.ndarray, Patches | None]:
+        """Returns the teacher's class for each pixel; and the image's patches, if it is one tile."""
+        predicted = np.zeros(image.shape[:2], np.int32)
+        tiles = self._tiles(predicted.shape)
         for seen, kept in tiles:
-            with one_large_image_at_a_time(labels[seen].shape):
-                patches = self._patches_of(image[seen])
+            with one_large_image_at_a_time(predicted[seen].shape):
+                patches = self._read_patches(image[seen])
                 predicted[seen][kept] = patches.predicted()[kept]
-        confusion = self._taken_for(labels, predicted)
-        labels = np.where((labels == self._background) & np.isin(predicted, self._unlabelled), predicted, labels)
-        return labels, confusion, patches if len(tiles) == 1 else None
+        return predicted, patches if len(tiles) == 1 else None
 
     def _taken_for(self, labels: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-        """[classes, classes]: what the pixels of the watched classes were called before."""
-        watched = np.isin(labels, self._watched) & (earlier != VOID)
-        classes = self._classes
-        return np.bincount(labels[watched] * classes + earlier[watched], minlength=classes**2).reshape(classes, classes)
+        """Returns [classes, classes]: what the pixels of each new class were called before, which hints at a rename."""
+        classes = self._meaning.classes
+        is_new = np.isin(labels, self._classes_without_pixels) & (earlier != VOID)
+        return np.bincount(labels[is_new] * classes + earlier[is_new], minlength=classes**2).reshape(classes, classes)
 
-    def _changes(self, change: _Relabelling, patches: Patches | None) -> Iterable[_Change]:
-        # A tiled image is left to the consumer, tile by tile, so that its patches are never all in memory.
-        each = self._of_tiles(change, patches)
-        return list(each) if len(self._tiles(change.after.shape)) == 1 else each
+    def _changes(
+        self, image: np.ndarray, before: _Version | None, after: _Version, patches: Patches | None = None
+    ) -> Iterable[_Change]:
+        """Returns each tile's change. Those of several tiles are made one by one, so they are never all in memory."""
+        changes = self._of_tiles(image, before, after, patches)
+        return list(changes) if len(self._tiles(after.labels.shape)) == 1 else changes
 
-    def _of_tiles(self, change: _Relabelling, given: Patches | None) -> Iterator[_Change]:
-        for seen, kept in self._tiles(change.after.shape):
-            with one_large_image_at_a_time(change.after[seen].shape):
-                patches = given or self._patches_of(change.image[seen])
-                after = patches.targets(_only(kept, change.after[seen]))
-                before = 0 * after if change.before is None else patches.targets(_only(kept, change.before[seen]))
-            before = before * change.copies[0]
-            after = after * change.copies[1]
-            weights = after.sum(axis=1) - before.sum(axis=1)
-            weights[np.abs(weights) < 1e-9] = 0  # Where only the classes changed, G does not.
-            added, removed = (patches.phi[side > 0] * np.sqrt(side[side > 0])[:, None] for side in (weights, -weights))
-            background = [self._background or 0]
-            unverified = (after[:, background] * ~self._asked - before[:, background]) * change.unverified
-            yield _Change(added, removed, _product(patches.phi, after - before), _product(patches.phi, unverified))
-
-
-def added(total: Arrays, group: Arrays) -> Arrays:
-    """The results of `Counter.measure` so far, with one more group's. Labels are joined, and the rest is summed."""
-    rows = [row.astype(np.uint8) for row in group["labels"]]
-    labels = [
-        total.get("labels", np.zeros(0, np.uint8)),
-        *(row[: 2 + int.from_bytes(row[:2].tobytes())] for row in rows),
-    ]
-    sums = {name: total.get(name, 0) + value for name, value in group.items() if name != "labels"}
-    return sums | {"labels": np.concatenate(labels)}
+    def _of_tiles(
+        self, image: np.ndarray, before: _Version | None, after: _Version, known_patches: Patches | None
+    ) -> Iterator[_Change]:
+        for seen, kept in self._tiles(after.labels.shape):
+            versions = [(after, 1)] if before is None else [(after, 1), (before, -1)]
+            terms = [(_only(kept, each.labels[seen]), sign * each.copies, each.unverified) for each, sign in versions]
+            if all((labels == VOID).all() for labels, _, _ in terms):
+                continue
+            with one_large_image_at_a_time(after.labels[seen].shape):
+                change = _change_of(known_patches or self._read_patches(image[seen]), terms, self._meaning.background)
+            yield change
 
 
-def groups(count: int, done: int = 0) -> Sequence[range]:
-    return [range(*ends) for ends in itertools.pairwise([*range(done, count, GROUP), count])]
+def _change_of(
+    patches: Patches, terms: Sequence[tuple[np.ndarray, int, np.ndarray]], background: int | None
+) -> _Change:
+    """Returns a tile's change. Each term is labels, how many times to add them, and their `_Version.unverified`."""
+    changes_gram = bool(np.any(sum(times * (labels != VOID) for labels, times, _ in terms)))
+    patch_weights = np.zeros(len(patches.phi))
+    pixel_gram: np.ndarray | float = 0.0
+    crosses = []
+    unverified = []
+    for labels, times, is_unverified in terms:
+        targets = patches.targets(labels)
+        patch_weights += times * targets.sum(axis=1)
+        cross = patches.phi.T @ targets
+        if patches.pixels:
+            pixel_cross, gram = patches.pixels.sums(labels, changes_gram)
+            cross = np.vstack([pixel_cross, cross])
+            pixel_gram += times * gram
+        crosses.append(times * cross)
+        unverified.append(np.outer(crosses[-1][:, background or 0], is_unverified & (background is not None)))
+    patch_weights[np.abs(patch_weights) < 1e-9] = 0  # Where only the classes changed, G does not.
+    added, removed = (
+        patches.phi[weights > 0] * np.sqrt(weights[weights > 0])[:, None] for weights in (patch_weights, -patch_weights)
+    )
+    return _Change(added, removed, pixel_gram, np.sum(crosses, axis=0), np.sum(unverified, axis=0))
+
+
+class _GramSum:
+    """Adds up changes of the Gram matrix. Rows wait until there are enough for an efficient product."""
+
+    def __init__(self, width: int, pixel_features: int) -> None:
+        self._of_pixels = np.zeros((pixel_features, width))
+        self._of_patches = np.zeros((width - pixel_features,) * 2, order="F")
+        self._waiting: dict[float, list[np.ndarray]] = {1.0: [], -1.0: []}
+
+    def add(self, change: _Change) -> None:
+        self._of_pixels += change.pixel_gram
+        self._waiting[1.0].append(change.added_rows)
+        self._waiting[-1.0].append(change.removed_rows)
+        self._multiply(_ROWS_AT_ONCE)
+
+    def total(self) -> np.ndarray:
+        """Returns the sum so far. Only its upper triangle counts."""
+        self._multiply(1)
+        return np.vstack([self._of_pixels, np.pad(self._of_patches, [(0, 0), (len(self._of_pixels), 0)])])
+
+    def _multiply(self, least_rows: int) -> None:
+        for sign, rows in self._waiting.items():
+            if sum(map(len, rows)) >= least_rows:
+                # dsyrk computes one triangle, in place: half the work of a plain product.
+                scipy.linalg.blas.dsyrk(sign, np.concatenate(rows).T, 1.0, self._of_patches, overwrite_c=True)
+                rows.clear()
 
 
 def _only(kept: Window, labels: np.ndarray) -> np.ndarray:
+    """Returns the labels with void outside the window."""
     result = np.full_like(labels, VOID)
     result[kept] = labels[kept]
     return result
-
-
-def _product(phi: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    # Not `@`: NumPy has a BLAS of its own, whose waiting threads would take cores from SciPy's.
-    return scipy.linalg.blas.dgemm(1.0, phi.T, targets) if targets.any() else np.zeros((1, 1))
-
-
-def _format_2_fingerprint(image: np.ndarray, labels: np.ndarray) -> int:
-    return digest_of(repr(image.shape).encode(), image.tobytes(), (labels == VOID).tobytes())

@@ -1,4 +1,4 @@
-"""What is remembered of each counted image, so that its labels can be taken out again when it returns."""
+"""What is remembered of each learned image, so that its labels can be taken out again when it returns."""
 
 import zlib
 from collections.abc import Sequence
@@ -8,86 +8,91 @@ import numpy as np
 
 from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.classes import VOID
-from kd_incremental.ridge.duplicates import NEW, SKETCH
+from kd_incremental.ridge import legacy
+from kd_incremental.ridge.sketches import NAME, SKETCH
 
-MOST_LABEL_BYTES = 7000
-# `channels` gives today's class for each stored value, so a merge rewrites no labels.
-RECORD = np.dtype([("sketch", SKETCH), ("size", "<i4"), ("channels", "u1", 256), ("unasked", "?", VOID)])
+RECORD = np.dtype(
+    [
+        ("sketch", SKETCH),  # Of the image as it first came.
+        ("latest_digest", "<i8"),  # Of the image as it last came, which differs if it was saved again.
+        ("name", NAME),
+        ("size", "<i4"),  # The bytes of its packed labels.
+        ("channels", "u1", 256),  # Today's class for each stored value, so that a merge rewrites no labels.
+        ("unverified", "?", VOID),  # The classes that came later, and that nobody has looked for in it.
+        ("guessed", "?", VOID),  # The classes for which it has the teacher's pseudo-labels, and nobody's own.
+        ("is_strokes", "?"),  # Whether all its labels are strokes, whose background is no class at all.
+    ]
+)
 
 
 def pack(labels: np.ndarray, copies: int = 1) -> bytes:
-    """Labels in at most MOST_LABEL_BYTES. Those of a large or intricate mask keep only every few rows and columns.
-
-    `copies` is how many times the image is in the sums.
-    """
-    for power in range(16):
-        rows, columns = (_centres(side, 2**power) for side in labels.shape)
-        data = bytes([power, copies]) + zlib.compress(labels.astype(np.uint8)[rows][:, columns].tobytes())
-        if len(data) <= MOST_LABEL_BYTES:
-            break
-    return data
+    """Returns labels [height, width], compressed without loss. `copies` is how often the statistics hold the image."""
+    return bytes([0, copies]) + zlib.compress(labels.astype(np.uint8).tobytes())
 
 
 def unpack(data: bytes, shape: Sequence[int]) -> np.ndarray:
-    step = 2 ** data[0]
-    coarse = np.frombuffer(zlib.decompress(data[2:]), np.uint8).reshape(-(-shape[0] // step), -1)
-    return coarse.repeat(step, 0).repeat(step, 1)[: shape[0], : shape[1]].astype(np.int32)
-
-
-def _centres(side: int, step: int) -> np.ndarray:
-    return np.minimum(np.arange(0, side, step) + step // 2, side - 1)
+    """Returns the labels that `pack` was given."""
+    values = np.frombuffer(zlib.decompress(data[2:]), np.uint8)
+    return legacy.enlarged_labels(values, data[0], shape) if data[0] else values.reshape(shape)
 
 
 @dataclass(frozen=True)
 class ImageRecords:
-    records: np.ndarray
+    rows: np.ndarray
     """A RECORD for each image."""
     labels: tuple[bytes, ...]
+    """The packed labels that each is in the statistics with."""
 
     @classmethod
     def empty(cls) -> "ImageRecords":
         return cls(np.zeros(0, RECORD), ())
 
     def __len__(self) -> int:
-        return len(self.records)
+        return len(self.rows)
 
     def labels_of(self, place: int) -> np.ndarray:
-        """What that image is counted with now, at the size at which it was first counted."""
-        record = self.records[place]
-        return record["channels"][unpack(self.labels[place], record["sketch"]["shape"])].astype(np.int32)
+        """Returns an image's labels as today's channels, at the size at which it first came."""
+        row = self.rows[place]
+        return row["channels"][unpack(self.labels[place], row["sketch"]["shape"])].astype(np.int32)
 
     def copies_of(self, place: int) -> int:
         return self.labels[place][1]
 
     def images_of(self, classes: int) -> list[int]:
-        return [int((self.records["channels"] == channel).any(axis=1).sum()) for channel in range(classes)]
+        """Returns how many images show each class."""
+        return [int((self.rows["channels"] == channel).any(axis=1).sum()) for channel in range(classes)]
 
-    def after(
-        self, sketches: np.ndarray, places: np.ndarray, labels: Sequence[bytes], asked: np.ndarray
-    ) -> "ImageRecords":
-        """This memory with a round's images. `places` are from `recognise`, and `asked` marks the labelled classes."""
-        new = places == NEW
-        places = np.where(new, len(self) + np.cumsum(new) - 1, places)
-        records = np.concatenate([self.records, np.zeros(new.sum(), RECORD)])
-        every = [*self.labels, *[b""] * new.sum()]
-        records["sketch"][len(self) :] = sketches[new]
-        for place, data in zip(places, labels, strict=True):
-            shown = np.bincount(np.frombuffer(zlib.decompress(data[2:]), np.uint8), minlength=256) > 0
-            records["channels"][place] = np.where(shown, np.arange(256), VOID)
-            records["size"][place] = len(data)
-            records["unasked"][place, : len(asked)] &= ~asked
-            every[place] = data
-        return ImageRecords(records, tuple(every))
+    def updated(self, entries: Sequence[tuple[int | None, np.ndarray, bytes]]) -> "ImageRecords":
+        """Returns these records with more. Each entry has the place that it takes or None, a RECORD, and its labels."""
+        rows = list(self.rows)
+        labels = list(self.labels)
+        for place, row, data in entries:
+            if place is None:
+                rows.append(row)
+                labels.append(data)
+            else:
+                rows[place] = row
+                labels[place] = data
+        return ImageRecords(np.array(rows, RECORD), tuple(labels))
 
-    def stored(self) -> Arrays:
-        return {"records": self.records, "labels": np.frombuffer(b"".join(self.labels), np.uint8)}
+    def arrays(self) -> Arrays:
+        return {"records": self.rows, "labels": np.frombuffer(b"".join(self.labels), np.uint8)}
 
     @classmethod
-    def read(cls, arrays: Arrays) -> "ImageRecords":
+    def from_arrays(cls, arrays: Arrays) -> "ImageRecords":
         """Raises ValueError if the arrays do not fit together."""
-        records = arrays["records"]
+        rows = legacy.upgraded_records(arrays["records"], RECORD)
         data = arrays["labels"].tobytes()
-        if records.dtype != RECORD or records.ndim != 1 or records["size"].sum() != len(data):
+        if rows.dtype != RECORD or rows.ndim != 1 or rows["size"].sum() != len(data):
             raise ValueError("its records do not fit its labels")
-        ends = np.cumsum(records["size"]).tolist()
-        return cls(records, tuple(data[start:end] for start, end in zip([0, *ends], ends, strict=False)))
+        ends = np.cumsum(rows["size"]).tolist()
+        return cls(rows, tuple(data[start:end] for start, end in zip([0, *ends], ends, strict=False)))
+
+
+def set_labels(row: np.ndarray, labels: np.ndarray, copies: int) -> bytes:
+    """Makes a RECORD describe these labels, and returns them packed."""
+    data = pack(labels, copies)
+    is_shown = np.bincount(labels.ravel(), minlength=256) > 0
+    row["channels"] = np.where(is_shown, np.arange(256), VOID)
+    row["size"] = len(data)
+    return data

@@ -1,26 +1,46 @@
 """What ridge needs of a model, and of a round's images."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kd_incremental.core.arrays import Arrays
 from kd_incremental.core.tiles import Tile
 
-# An image's place in its round, its uint8 pixels, and its labels as the model's channels.
-Example = tuple[int, np.ndarray, np.ndarray]
+if TYPE_CHECKING:
+    from kd_incremental.ridge.increment import Increment
+    from kd_incremental.ridge.sketches import Fingerprint
+    from kd_incremental.ridge.statistics import Constants
+
+
+class Example(NamedTuple):
+    place: int
+    """Its number among the round's images."""
+    image: np.ndarray
+    """uint8 [height, width, 3]."""
+    labels: np.ndarray
+    """[height, width]: the model's channels, with 255 for void."""
+
+
+class PixelFeatures(Protocol):
+    """One image's features that differ from pixel to pixel. They are the first entries of phi."""
+
+    def sums(self, labels: np.ndarray, with_gram: bool) -> tuple[np.ndarray, np.ndarray | float]:
+        """Returns their rows of the cross matrix, and of the Gram matrix or else 0, for labels [height, width]."""
 
 
 class Patches(NamedTuple):
     """One image, as the model's last linear layer sees it."""
 
     phi: np.ndarray
-    """float64 [patches, width]: that layer's input in each patch. It ends in a 1."""
+    """float64 [patches, patch features]: that layer's input in each patch. It ends in a 1."""
     targets: Callable[[np.ndarray], np.ndarray]
-    """From labels [height, width] to t [patches, classes]: the pixels of each class that a patch feeds."""
+    """From labels [height, width] to [patches, classes]: how many pixels of each class a patch feeds."""
     predicted: Callable[[], np.ndarray]
-    """The teacher's class for each pixel."""
+    """Returns the teacher's class for each pixel."""
+    pixels: PixelFeatures | None = None
 
 
 class LinearModel(Protocol):
@@ -30,43 +50,46 @@ class LinearModel(Protocol):
     def class_names(self) -> list[str]: ...
 
     @property
-    def linear_width(self) -> int: ...
+    def linear_width(self) -> int:
+        """The length of phi, pixel features included."""
 
     @property
-    def ridge_constants(self) -> Any:
-        """The `solve.Constants` that suit its features."""
+    def ridge_constants(self) -> Constants:
+        """Those that suit its features, for statistics that bring none of their own."""
 
     def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
-        """The parts in which it reads an image of that height and width."""
+        """Returns the parts in which it reads an image of that height and width."""
 
     def frozen_digest(self) -> str:
-        """A fingerprint of all that decides phi."""
+        """Returns a fingerprint of all that decides phi."""
 
     def patch_reader(self, teacher: Any) -> Callable[[np.ndarray], Patches]:
-        """A function from a uint8 image to its patches. `teacher` is None, or a model with the same features."""
+        """Returns a function from a uint8 image to its patches. `teacher` is None, or has the same features."""
 
     def set_linear(self, weights: np.ndarray) -> None:
         """Makes the logits `phi @ weights`."""
+
+
+Measure = Callable[[Iterable[Example]], "Increment"]
 
 
 class Images(Protocol):
     """The labelled images of one round."""
 
     @property
-    def unlabelled(self) -> list[int]:
-        """The old classes that the round says nothing about. Their objects may be labelled background, or void."""
-
-    @property
     def from_user(self) -> bool:
-        """False in a benchmark's scenario. A user's earlier images may hold a new class without a label."""
+        """False in a benchmark's scenario. A user's photos may return saved again, or show a class without a label."""
 
     def __len__(self) -> int: ...
 
     def shows(self, name: str) -> bool:
-        """Whether any image has a pixel of that class."""
+        """Returns whether any mask, as it was given, has a pixel of that class."""
 
-    def pixels(self) -> Iterable[np.ndarray]:
-        """Every image, in order."""
+    def fingerprints(self) -> Sequence[Fingerprint]:
+        """Returns what each image is recognised by."""
 
-    def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
-        """Calls `measure` on each of `accumulate.groups`, and joins its results with `accumulate.added`."""
+    def read(self, places: Sequence[int]) -> Iterator[Example]:
+        """Yields the images at those places."""
+
+    def accumulate(self, places: Sequence[int], measure: Measure) -> Increment:
+        """Calls `measure` on each of `increment.groups(places)`, and returns the sum of its results."""

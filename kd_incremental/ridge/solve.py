@@ -1,89 +1,89 @@
-"""From the sums to the weights W of the last linear layer."""
+"""From the statistics to the weights W of the last linear layer."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from kd_incremental.core.classes import background_of, is_background
-from kd_incremental.ridge.statistics import Statistics
+from kd_incremental.core.classes import background_of
+from kd_incremental.ridge.statistics import Constants, Statistics
 
 _LEAST_MISSED = 0.25  # A smaller estimate may be chance, and matters little.
 
 
-class Constants(NamedTuple):
-    """Chosen on held-out images, once for each kind of encoder. The defaults are those of the convolutional ones."""
-
-    penalty: float = 0.03
-    """lambda, as a share of the Gram matrix's mean diagonal."""
-    frequency_power: float = 0.15
-    score_power: float = 0.5
-    """A class's scores are divided by its share of the pixels, and by its mean score on them, to these two powers."""
-    background_factor: float = 1.0
-    """The background's scores are then multiplied by this."""
-    true_logit: float = 6.75
-    """The mean logit of a training pixel's own class, at which held-out pixels were likeliest."""
-
-
-def solve(sums: Statistics, names: Sequence[str], constants: Constants) -> np.ndarray:
-    weights = least_squares(sums, constants.penalty)
-    if (background := background_of(names)) is not None:
+def solve(statistics: Statistics, names: Sequence[str]) -> np.ndarray:
+    """Returns W, [width, classes], for which phi @ W are the logits of the classes with those names."""
+    weights = least_squares(statistics)
+    cross = statistics.cross
+    background = background_of(names)
+    if background is not None:
         # Scores are linear in the labels, so labelling the missed pixels too is one small product.
-        relabel = np.diag(1 + missed_share(weights, sums, background))
+        relabel = np.diag(1 + missed_share(weights, statistics, background))
         relabel[:, background] -= relabel.diagonal() - 1
         weights = weights @ relabel
-        sums = dataclasses.replace(sums, cross=sums.cross @ relabel)
-    return as_logits(weights, sums, names, constants)
+        cross = cross @ relabel
+    return as_logits(weights, cross, background, statistics.constants)
 
 
-def missed_share(weights: np.ndarray, sums: Statistics, background: int) -> np.ndarray:
-    """For each class, its pixels that earlier images call background, as a multiple of its labelled ones.
+def least_squares(statistics: Statistics) -> np.ndarray:
+    """Returns the W that solves (G + lambda I) W = C. Its scores lie near 1 for a pixel's class, and 0 for the rest."""
+    import scipy.linalg  # Slow to import.
 
-    Such pixels raise the class's mean score on that background, above its mean on the background where the class was
-    looked for. The rise gives their number, as in learning from positive and unlabelled data (Elkan and Noto, 2008).
+    penalties = np.diag(_penalties(statistics))
+    try:
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(statistics.gram + penalties), statistics.cross)
+    except np.linalg.LinAlgError:  # Labels were taken out of G with the features of a photo that was saved again.
+        values, vectors = scipy.linalg.eigh(statistics.gram, lower=False)
+        nearest_valid_gram = vectors * np.maximum(values, 0) @ vectors.T
+        return scipy.linalg.solve(nearest_valid_gram + penalties, statistics.cross, assume_a="sym")
+
+
+def _penalties(statistics: Statistics) -> np.ndarray:
+    """Returns lambda for each entry of phi."""
+    constants = statistics.constants
+    diagonal = statistics.gram.diagonal()
+    labelled_pixels = max(diagonal[-1], 1)
+    share = constants.penalty + constants.prior_pixels / labelled_pixels
+    penalties = np.full(len(diagonal), max(share * diagonal[constants.pixel_features :].mean(), 0) or 1.0)
+    penalties[: constants.pixel_features] = constants.pixel_penalty * labelled_pixels
+    return penalties
+
+
+def missed_share(weights: np.ndarray, statistics: Statistics, background: int) -> np.ndarray:
+    """Returns for each class its pixels that earlier images call background, as a multiple of its labelled ones.
+
+    Such pixels raise the class's mean score on the unverified background, above its mean on the verified one. The rise
+    gives their number, as in learning from positive and unlabelled data (Elkan and Noto, 2008).
     """
+    unverified = statistics.unverified
+    verified = statistics.cross[:, [background]] - unverified
     shares = np.zeros(weights.shape[1])
-    asked = sums.cross[:, [background]] - sums.unverified
-    for k in np.flatnonzero((sums.pixels > 0) & (sums.unverified[-1] > 0.5) & (asked[-1] > 0.5)):
-        own, doubtful, clear = (
-            weights[:, k] @ part[:, k] / part[-1, k] for part in (sums.cross, sums.unverified, asked)
+    for k in np.flatnonzero((statistics.pixels > 0) & (unverified[-1] > 0.5) & (verified[-1] > 0.5)):
+        on_own, on_unverified, on_verified = (
+            weights[:, k] @ sums[:, k] / sums[-1, k] for sums in (statistics.cross, unverified, verified)
         )
-        if own > clear:
-            shares[k] = np.clip((doubtful - clear) / (own - clear), 0, 0.9) * sums.unverified[-1, k] / sums.pixels[k]
+        if on_own > on_verified:
+            share_of_unverified = np.clip((on_unverified - on_verified) / (on_own - on_verified), 0, 0.9)
+            shares[k] = share_of_unverified * unverified[-1, k] / statistics.pixels[k]
     return np.where(shares > _LEAST_MISSED, shares, 0)
 
 
-def least_squares(sums: Statistics, penalty: float) -> np.ndarray:
-    """W of (G + lambda I) W = C."""
-    import scipy.linalg  # Slow to import.
-
-    matrix = sums.gram.copy()
-    matrix[np.diag_indices_from(matrix)] += penalty * matrix.diagonal().mean() or 1.0
-    try:
-        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), sums.cross)
-    except np.linalg.LinAlgError:  # Labels were taken out of G with the features of a photo that was saved again.
-        values, vectors = scipy.linalg.eigh(sums.gram, lower=False)
-        values = np.maximum(values, 0)
-        return vectors / (values + (penalty * values.mean() or 1.0)) @ (vectors.T @ sums.cross)
+def as_logits(weights: np.ndarray, cross: np.ndarray, background: int | None, constants: Constants) -> np.ndarray:
+    """Returns the weights balanced, and scaled up to logits. Scores lie near 0 and 1, where a softmax is flat."""
+    weights = _balanced(weights, cross, constants)
+    if background is not None:
+        weights[:, background] *= constants.background_factor
+    mean_true_score = np.sum(weights * cross) / max(cross[-1].sum(), 1)
+    return weights * constants.true_logit / mean_true_score if mean_true_score > 0 else weights
 
 
-def balanced(weights: np.ndarray, sums: Statistics, frequency_power: float, score_power: float) -> np.ndarray:
-    """Raises the scores of rare classes, which would never be predicted. A class with no pixel scores low."""
-    pixels = sums.cross[-1]
-    own = np.sum(weights * sums.cross, axis=0)
-    present = (pixels > 0.5) & (own > 0)
-    result = np.zeros_like(weights)
+def _balanced(weights: np.ndarray, cross: np.ndarray, constants: Constants) -> np.ndarray:
+    """Returns weights that raise the scores of rare classes, which would never be predicted otherwise."""
+    pixels = cross[-1]
+    summed_score = np.sum(weights * cross, axis=0)
+    present = (pixels > 0.5) & (summed_score > 0)
     share = pixels[present] / pixels[present].sum()
-    score = own[present] / pixels[present]
-    result[:, present] = weights[:, present] / (share**frequency_power * score**score_power)
-    result[-1, ~present] = -1
+    mean_score = summed_score[present] / pixels[present]
+    result = np.zeros_like(weights)
+    result[:, present] = weights[:, present] / (share**constants.frequency_power * mean_score**constants.score_power)
+    result[-1, ~present] = -1  # A class with no pixel always scores low.
     return result
-
-
-def as_logits(weights: np.ndarray, sums: Statistics, names: Sequence[str], constants: Constants) -> np.ndarray:
-    """Balances the scores, and scales them up to logits. They lie near 0 and 1, where a softmax is almost flat."""
-    weights = balanced(weights, sums, constants.frequency_power, constants.score_power)
-    weights[:, [*map(is_background, names)]] *= constants.background_factor
-    score = np.sum(weights * sums.cross) / max(sums.cross[-1].sum(), 1)
-    return weights * constants.true_logit / score if score > 0 else weights

@@ -3,44 +3,82 @@
 import copy
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import IO
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from kd_incremental.core.arrays import LOADING, Arrays
 from kd_incremental.core.bars import Bar
 from kd_incremental.core.classes import VOID
 from kd_incremental.core.errors import InputError
-from kd_incremental.ridge import accumulate
-from kd_incremental.ridge.protocols import Example
+from kd_incremental.core.tiles import resized_image, resized_labels, working_shape
+from kd_incremental.ridge.increment import Increment, groups
+from kd_incremental.ridge.protocols import Example, Measure
+from kd_incremental.ridge.sketches import Fingerprint
+
+
+class _Span(NamedTuple):
+    """A part of the file."""
+
+    start: int = 0
+    size: int = 0
+
+
+class _Entry(NamedTuple):
+    photo: Fingerprint
+    image: _Span
+    """The image at the working size."""
+    scored_image: _Span
+    """The same, shrunk as predicting does it."""
+    mask: _Span
+    """The mask as it was given, compressed."""
+    mask_shape: tuple[int, ...]
+    shown: frozenset[str]
 
 
 class SpooledImages:
-    """The `Images` of `protocols.py`. Labels count through `names`. One reader at a time."""
+    """The `Images` of `protocols.py`, from a user. Labels count through `names`, and are read at the working size."""
 
     from_user = True
 
-    def __init__(self, names: Sequence[str], file: IO[bytes]) -> None:
-        self.unlabelled: list[int] = []
+    def __init__(self, names: Sequence[str], file: IO[bytes], working_size: int | None = None) -> None:
         self.table = np.arange(256, dtype=np.int32)
         """What each label is read as."""
         self._names = names
         self._file = file
-        self._entries: list[tuple[int, set[str]]] = []  # Each image's place in the file, and its classes.
+        self._file_lock = threading.Lock()
+        self._working_size = working_size
+        self._entries: list[_Entry] = []
 
-    @property
-    def shown(self) -> set[str]:
-        return set().union(*(names for _, names in self._entries))
+    def append(
+        self, image: np.ndarray, labels: np.ndarray, file_name: str = "", as_predicted: np.ndarray | None = None
+    ) -> None:
+        """Adds an image of any size. `as_predicted` is its shrunk copy for `for_scoring`, if that differs."""
+        small = resized_image(image, working_shape(image.shape, self._working_size))
+        span = self._write(small.tobytes())
+        scored = span if as_predicted is None or small is image else self._write(as_predicted.tobytes())
+        entry = _Entry(Fingerprint.of(small, file_name), span, scored, _Span(), (), frozenset())
+        self._entries.append(entry)
+        self.set_mask(len(self) - 1, labels)
 
-    def append(self, image: np.ndarray, labels: np.ndarray) -> None:
-        start = self._file.seek(0, os.SEEK_END)
+    def set_mask(self, place: int, labels: np.ndarray) -> None:
+        """Gives an image other labels, of any size."""
         values = np.flatnonzero(np.bincount(labels.ravel())[:VOID])
-        np.save(self._file, image)
-        np.save(self._file, labels.astype(np.uint8))
-        self._entries.append((start, {self._names[value] for value in values.tolist()}))
+        self._entries[place] = self._entries[place]._replace(
+            mask=self._write(zlib.compress(labels.astype(np.uint8).tobytes(), 1)),
+            mask_shape=labels.shape,
+            shown=frozenset(self._names[value] for value in values.tolist()),
+        )
+
+    def mask(self, place: int) -> np.ndarray:
+        """Returns an image's labels as they were given, at their own size."""
+        entry = self._entries[place]
+        return np.frombuffer(zlib.decompress(self._read(*entry.mask)), np.uint8).reshape(entry.mask_shape)
 
     def take(self, places: Iterable[int]) -> "SpooledImages":
+        """Returns some of the images. Both sets share the file and the table."""
         some = copy.copy(self)
         some._entries = [self._entries[place] for place in places]
         return some
@@ -48,31 +86,53 @@ class SpooledImages:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for start, _ in self._entries:
-            self._file.seek(start)
-            with LOADING:
-                image = np.load(self._file)
-                labels = np.load(self._file)
-            yield image, self.table[labels]
-
     def shows(self, name: str) -> bool:
-        return any(name in names for _, names in self._entries)
+        return any(name in entry.shown for entry in self._entries)
 
-    def pixels(self) -> Iterable[np.ndarray]:
-        return (image for image, _ in self)
+    def fingerprints(self) -> list[Fingerprint]:
+        return [entry.photo for entry in self._entries]
 
-    def total(self, measure: Callable[[Iterable[Example]], Arrays]) -> Arrays:
-        total: Arrays = {}
-        with Bar("Learning", len(self), "images") as bar:
-            examples = ((place, *pair) for place, pair in enumerate(bar.over(self)))
-            for places in accumulate.groups(len(self)):
-                total = accumulate.added(total, measure(itertools.islice(examples, len(places))))
+    def fingerprint(self, place: int) -> Fingerprint:
+        return self._entries[place].photo
+
+    def labels(self, place: int) -> np.ndarray:
+        """Returns an image's labels as they are learned: at the working size, and through `table`."""
+        return self.table[resized_labels(self.mask(place), self.fingerprint(place).shape)]
+
+    def read(self, places: Sequence[int]) -> Iterator[Example]:
+        for place in places:
+            yield Example(place, self._image(place, self._entries[place].image), self.labels(place))
+
+    def for_scoring(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yields each image at the working size, with its labels at their own."""
+        for place, entry in enumerate(self._entries):
+            yield self._image(place, entry.scored_image), self.table[self.mask(place)]
+
+    def accumulate(self, places: Sequence[int], measure: Measure) -> Increment:
+        total = Increment()
+        with Bar("Learning", len(places), "images") as bar:
+            examples = bar.over(self.read(places))
+            for group in groups(places):
+                total += measure(itertools.islice(examples, len(group)))
         return total
+
+    def _image(self, place: int, span: _Span) -> np.ndarray:
+        return np.frombuffer(self._read(*span), np.uint8).reshape(*self.fingerprint(place).shape, 3)
+
+    def _write(self, data: bytes) -> _Span:
+        with self._file_lock:
+            start = self._file.seek(0, os.SEEK_END)
+            self._file.write(data)
+        return _Span(start, len(data))
+
+    def _read(self, start: int, size: int) -> bytes:
+        with self._file_lock:
+            self._file.seek(start)
+            return self._file.read(size)
 
 
 def checked_pair(number: int, image: np.ndarray, labels: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """An example that a program gave, with its labels as uint8."""
+    """Returns an example that a program gave, with its labels as uint8. Raises InputError if it cannot be used."""
     if image.dtype != np.uint8 or labels.ndim != 2 or image.shape != (*labels.shape, 3) or not labels.size:
         raise InputError(
             f"Example {number} must be a uint8 image [height, width, 3] and labels [height, width]; received "

@@ -62,6 +62,8 @@ def _check_network(config: Config) -> None:
         raise InputError(f"--backbone={config.backbone} takes --decoder={fitting}, not {config.decoder}.")
     if config.decoder == "linear" and config.batch_norm == "train":
         raise InputError(f"--backbone={config.backbone} has no batch norm. Leave --batch_norm out.")
+    if config.pixel_stage and config.decoder != "linear":
+        raise InputError(f"--pixel_stage is for DINOv2, and --backbone={config.backbone} has DeepLab's decoder.")
     if config.least_size and config.decoder != "linear":
         raise InputError(f"--least_size is for --preset=dino; --backbone={config.backbone} never enlarges an image.")
     if config.least_size and config.least_size > min(config.working_size or WHOLE_SIDE, WHOLE_SIDE):

@@ -142,7 +142,7 @@ def _without_unused(config: Config) -> Config:
 def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
     path = find_model(given["base"])
     spec = read_spec(path)
-    for name in ("backbone", "decoder", "least_size"):
+    for name in ("backbone", "decoder", "least_size", "pixel_stage"):
         if given.get(name, getattr(spec, name)) != getattr(spec, name):
             raise InputError(f"--{name}={given[name]} differs from {getattr(spec, name)} in {path}; leave it out.")
     return {
@@ -154,6 +154,7 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
         "aspp_rates": spec.aspp_rates,
         "working_size": given.get("working_size", spec.working_size),
         "least_size": spec.least_size,
+        "pixel_stage": bool(spec.pixel_stage),
         "upsampling": given.get("upsampling", spec.upsampling),
         "pretrained": "none",
     }

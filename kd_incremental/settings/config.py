@@ -72,6 +72,7 @@ class Config(DataConfig):
     batch_norm: str = "fixed"
     upsampling: str = "original"
     least_size: int | None = None
+    pixel_stage: bool = False
     head: str = "full"
     pretrained: str
     base: str | None = None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET50, NETWORK, TORCHVISION_RESNET101
-from kd_incremental.models.encoders import DINOV2_SMALL
+from kd_incremental.models.encoders import DINOV2_BASE, DINOV2_SMALL
 
 
 @dataclass(frozen=True)
@@ -187,6 +187,10 @@ DINO = Preset(
     ),
 )
 
+DINO_BASE = Preset(
+    {**DINO.settings, "backbone": "dinov2_base", "pretrained": DINOV2_BASE, "pixel_stage": True}, DINO.overrides
+)
+
 # DKD and STAR give each class a sigmoid, and share a recipe.
 _SIGMOIDS = {"epochs": 60, "base_lr": 1e-3, "incremental_lr": 1e-4, "decoder_lr_factor": 10.0}
 _SIGMOIDS_ON_ADE = {"epochs": 100, "base_lr": 2.5e-3, "incremental_lr": 2.5e-4, "warmup": 0.2}
@@ -254,6 +258,7 @@ PRESETS = {
     "small_long": SMALL_LONG,
     "tiny": TINY,
     "dino": DINO,
+    "dino_base": DINO_BASE,
     "later": LATER,
     "small_later": SMALL_LATER,
 }

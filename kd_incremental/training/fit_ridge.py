@@ -10,11 +10,10 @@ from kd_incremental.core.arrays import SavedState
 from kd_incremental.core.classes import lookup
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE, find_model
-from kd_incremental.core.tiles import shrunk
 from kd_incremental.devices.precision import tensor_float_32
 from kd_incremental.models.keras_file import load_model, save_model
 from kd_incremental.models.network import Network
-from kd_incremental.ridge import rounds
+from kd_incremental.ridge import driver
 from kd_incremental.ridge.spooled import SpooledImages, checked_pair
 from kd_incremental.ridge.statistics import STATE_NAME
 
@@ -38,6 +37,9 @@ def fit_ridge(
         output_dir: A new folder for the model and its sums. It is the next round's `base`.
         unlabelled: The old classes whose objects may be labelled background in these images. By default all. The
             command takes those that no image labels, which is also the default for a base without sums.
+
+    Returns:
+        The new model, as `load_model` would open it from `output_dir`.
     """
     file = find_model(base)
     output = Path(output_dir) / MODEL_FILE
@@ -49,19 +51,18 @@ def fit_ridge(
     old = teacher.class_names
     output.parent.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=output.parent.parent) as scratch, tensor_float_32(False):
-        images = SpooledImages(model.class_names, scratch)
-        trained_on = teacher.spec.images_of_only_step
+        images = SpooledImages(model.class_names, scratch, model.spec.working_size)
         for number, (image, labels) in enumerate(examples):
-            pair = checked_pair(number, np.asarray(image), np.asarray(labels), model.num_classes)
-            images.append(*shrunk(*pair, model.spec.working_size))
-        if not images.shown:
+            images.append(*checked_pair(number, np.asarray(image), np.asarray(labels), model.num_classes))
+        if not any(map(images.shows, model.class_names)):
             raise InputError("fit_ridge() got no labelled example.")
+        trained_on = teacher.spec.images_of_only_step
         if unlabelled is None:
             unlabelled = [name for name in old[1:] if saved.arrays is not None or not images.shows(name)]
         else:
             trained_on = len(images)  # The caller has said what these images lack.
-        images.unlabelled = [old.index(name) for name in lookup(unlabelled, old, "unlabelled")]
-        sums = rounds.fit(model, images, rounds.Base(teacher, saved, trained_on=trained_on))
-    SavedState.write(output, STATE_NAME, sums)
+        channels = [old.index(name) for name in lookup(unlabelled, old, "unlabelled")]
+        statistics = driver.fit_step(model, images, channels, driver.Base(teacher, saved, trained_on=trained_on))
+    SavedState.write(output, STATE_NAME, statistics)
     save_model(model, output)
     return model

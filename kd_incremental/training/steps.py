@@ -231,7 +231,7 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
             active.student.trainable = True
         states = {algorithm.name: algorithm.finish_step(active) for algorithm in active.config.algorithms}
         _cache_features(active, active.config.feature_dir)
-        states[STATE_NAME] = ridge_step.finish(active)
+        states[STATE_NAME] = ridge_step.fit_or_keep_statistics(active)
         if cluster.is_chief:
             _save(active.student, states, folder.model_file(step.index))
         if len(plan.steps) > 1 and not active.config.feature_dir:

@@ -34,6 +34,7 @@ def make_student(
         protocol=config.protocol,
         working_size=config.working_size,
         least_size=config.least_size,
+        pixel_stage=int(config.pixel_stage),
         presence_power=ENCODERS[config.backbone].presence_power,
         batch_statistics=config.batch_norm == "train",
         channels=plan.classes if config.head == "full" else plan.classes[: len(step.seen)],

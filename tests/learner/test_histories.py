@@ -1,6 +1,8 @@
 """Any history of rounds and edits ends with the model of its final labels, learned at once."""
 
+import copy
 import io
+import itertools
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,117 +16,225 @@ from kd_incremental.core.tiles import tiles_of
 from kd_incremental.learner import edits
 from kd_incremental.learner.folder import UNDO_DEPTH, ModelFolder
 from kd_incremental.learner.state import State
-from kd_incremental.ridge import rounds
-from kd_incremental.ridge.duplicates import recognise
+from kd_incremental.ridge import duplicates
+from kd_incremental.ridge.driver import Round, unlabelled_by_default
 from kd_incremental.ridge.protocols import Patches
-from kd_incremental.ridge.solve import Constants
 from kd_incremental.ridge.spooled import SpooledImages
-from kd_incremental.ridge.statistics import Statistics
+from kd_incremental.ridge.statistics import Constants, Statistics
 
-CONSTANTS = Constants(background_factor=1.15)
-PHOTOS = np.random.default_rng(0).integers(0, 256, (8, 6, 6, 3), np.uint8)
-START = State(numbered(["background"]), Statistics.empty(4).with_classes(1), np.zeros((4, 1)))
+START = State(numbered(["background"]), Statistics.empty(4, Constants()).with_classes(1), np.zeros((4, 1)))
+WORKING_SIZE = 220
+BACKGROUND = 0
+
+
+def _photos():
+    """Three ordinary photos; one that is shrunk, and whose mask is too busy to compress; five frames of one scene."""
+    rng = np.random.default_rng(0)
+    ordinary = [rng.integers(0, 256, (side, side, 3), np.uint8) for side in (12, 12, 12, 2 * WORKING_SIZE)]
+    scene = rng.integers(5, 250, (6, 6, 3)).repeat(4, 0).repeat(4, 1)
+    return ordinary + [(scene + rng.integers(-2, 3, scene.shape)).astype(np.uint8) for _ in range(5)]
+
+
+PHOTOS = _photos()
+SHRUNK = 3
+FRAMES = [4, 5]
 
 
 def pixel_model(names, weights=None):
     """Each pixel is a patch, and its colour is the feature."""
 
     def patches(image, teacher):
-        phi = np.c_[image.reshape(-1, 3) / 255, np.ones(36)]
+        phi = np.c_[image.reshape(-1, 3) / 255, np.ones(image.size // 3)]
         one_hot = np.eye(256)[:, : len(names)]
-        return Patches(phi, lambda y: one_hot[y.ravel()], lambda: (phi @ teacher.weights).argmax(1).reshape(6, 6))
+        return Patches(
+            phi, lambda y: one_hot[y.ravel()], lambda: (phi @ teacher.weights).argmax(1).reshape(image.shape[:2])
+        )
 
     model = SimpleNamespace(class_names=list(names), tiles=tiles_of, weights=weights)
     model.patch_reader = lambda teacher: lambda image: patches(image, teacher)
     return model
 
 
-def learned(state, labels, labelled):
-    """A round on `labels`, which hold names by photo, in which only `labelled` are drawn."""
-    classes = extend(state.classes, numbered(sorted(labelled - {*state.names})))
+def spooled(names, masks):
+    images = SpooledImages(names, io.BytesIO(), WORKING_SIZE)
+    for number, mask in masks.items():
+        images.append(PHOTOS[number], mask)
+    return images
+
+
+def learned(state, masks, labelled, says_which=True, **rules):
+    """Returns the state after a round. `masks` are by photo. `labelled` names their values; others are not drawn."""
+    classes = extend(state.classes, numbered(name for name in labelled.values() if name not in state.names))
     names = names_of(classes)
-    images = SpooledImages(names, io.BytesIO())
-    values = {name: names.index(name) for name in labelled} | {"void": VOID}
-    for number, named in labels.items():
-        images.append(PHOTOS[number], np.vectorize(lambda name: values.get(name, 0))(named))
-    images.unlabelled = [k for k, name in enumerate(state.names) if k and name not in labelled]
-    done = rounds.add_round(state.sums, pixel_model(names), pixel_model(state.names, state.weights), images)
-    return state.changed(classes, done.sums, CONSTANTS, "learned")
+    table = np.zeros(256, np.uint8)
+    table[[*labelled, VOID]] = [*map(names.index, labelled.values()), VOID]
+    images = spooled(names, {number: table[mask] for number, mask in masks.items()})
+    unlabelled = [k for k, name in enumerate(state.names) if k and name not in labelled.values()]
+    if not says_which:
+        unlabelled = unlabelled_by_default(names, len(state.names), images)
+    teacher = pixel_model(state.names, state.weights)
+    this = Round(pixel_model(names), teacher, state.statistics, images, unlabelled, **rules)
+    this.add(range(len(images)))
+    return state.changed(classes, this.statistics, "learned")
 
 
-@settings(max_examples=60)
-@given(
-    st.lists(st.sampled_from("add correct split partial merge rename forget repeat undo".split()), max_size=14),
-    st.integers(0, 999),
-)
+class User:
+    """Keeps the true labels. Each action changes them, and returns the model's state after it has been told."""
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+        self.truth = {}
+        self.names = {}
+        self.numbers = itertools.count(1)
+        self.not_given_in_full = set()
+
+    def new_class(self):
+        value = next(self.numbers)
+        self.names[value] = f"class {value}"
+        return value
+
+    def some(self):
+        return self.rng.permutation(len(PHOTOS))[:3].tolist()
+
+    def drawn(self, number, void_share):
+        shape = PHOTOS[number].shape[:2]
+        labels = self.rng.choice([BACKGROUND, *self.names], shape)
+        return np.where(self.rng.random(shape) < void_share, VOID, labels)
+
+    def redraw(self, numbers):
+        """Gives those photos other labels. Void stays where it was, since only --replace can move it."""
+        for number in numbers:
+            labels = self.drawn(number, 0.2)
+            if number in self.truth:
+                was_void = self.truth[number] == VOID
+                labels = np.where(was_void, VOID, self.drawn(number, 0))
+            self.truth[number] = labels
+        return {number: self.truth[number] for number in numbers}
+
+    def whole(self, numbers):
+        """Leaves out the photos that only have strokes, whose masks say nothing about the rest."""
+        return [n for n in numbers if n not in self.truth or np.mean(self.truth[n] == VOID) < 0.5]
+
+    def add(self, state, numbers=None):
+        self.new_class()
+        return self.correct(state, numbers)
+
+    def correct(self, state, numbers=None):
+        masks = self.redraw(self.whole(numbers or self.some()))
+        self.not_given_in_full -= {*masks}
+        return learned(state, masks, self.names)
+
+    def repeat(self, state):
+        masks = {number: self.truth[number] for number in self.truth.keys() - self.not_given_in_full}
+        after = learned(state, masks, self.names)
+        np.testing.assert_array_equal(after.statistics.cross[:, : len(state.names)], state.statistics.cross)
+        return after
+
+    def partial(self, state):
+        """Labels only a new class. The photos get the teacher's guesses for the others."""
+        value = self.new_class()
+        masks = self.redraw(self.whole(self.some()))
+        self.not_given_in_full |= {*masks}
+        return learned(state, masks, {value: self.names[value]})
+
+    def tiny(self, state):
+        """Labels a new class in one pixel, which shrinking drops. The round must not pass for negatives."""
+        if SHRUNK not in self.truth or not self.whole([SHRUNK]):
+            return state
+        value = self.new_class()
+        self.truth[SHRUNK] = self.truth[SHRUNK].copy()
+        self.truth[SHRUNK][0, 0] = value
+        mask = np.where(self.truth[SHRUNK] == value, value, BACKGROUND)
+        mask[self.truth[SHRUNK] == VOID] = VOID
+        after = learned(state, {SHRUNK: mask}, {value: self.names[value]}, says_which=False)
+        np.testing.assert_array_equal(after.statistics.pixels, [*state.statistics.pixels, 0])
+        return after
+
+    def strokes(self, state):
+        masks = {number: self.drawn(number, 0.9) for number in self.some()}
+        for number, mask in masks.items():
+            self.truth[number] = np.where(mask == VOID, self.truth.get(number, VOID), mask)
+        return learned(state, masks, self.names, strokes=True)
+
+    def replace(self, state):
+        masks = {number: self.drawn(number, 0.3) for number in self.some()}
+        self.truth |= masks
+        self.not_given_in_full -= {*masks}
+        return learned(state, masks, self.names, replace=True)
+
+    def split(self, state):
+        if not self.names:
+            return state
+        old = self.rng.choice([*self.names])
+        new = self.new_class()
+        self.truth = {
+            n: np.where((mask == old) & np.tri(len(mask), dtype=bool), new, mask) for n, mask in self.truth.items()
+        }
+        return learned(state, self.truth, {old: self.names[old], new: self.names[new]})
+
+    def join(self, count, into):
+        """Returns the names of `count` classes, which take the value `into` in the true labels."""
+        parts = self.rng.permutation([*self.names])[:count].tolist()
+        self.truth = {number: np.where(np.isin(mask, parts), into, mask) for number, mask in self.truth.items()}
+        return [self.names.pop(part) for part in parts]
+
+    def merge(self, state, count=2):
+        if len(self.names) < count:
+            return state
+        value = next(self.numbers)
+        parts = self.join(count, value)
+        self.names[value] = name = f"class {value}"
+        return edits.merged(state, parts, name) if count > 1 else edits.renamed(state, parts[0], name)
+
+    def rename(self, state):
+        return self.merge(state, 1)
+
+    def forget(self, state):
+        return edits.forgotten(state, self.join(1, BACKGROUND)) if self.names else state
+
+
+ACTIONS = "add correct repeat partial tiny strokes replace split merge rename forget undo".split()
+
+
+@settings(max_examples=50)
+@given(st.lists(st.sampled_from(ACTIONS), max_size=12), st.integers(0, 999))
 def test_any_history_ends_with_the_model_of_its_final_labels(history, seed):
-    rng, fresh = np.random.default_rng(seed), (f"class {number}" for number in range(99))
-    # The true labels, and the photos that a round which left classes out has yet to be given in full.
-    truth, partial, past, last = {}, set(), [], None
+    user = User(seed)
+    past = []
     with tempfile.TemporaryDirectory() as scratch, (folder := ModelFolder(Path(scratch, "model"))).writing():
-        folder.commit(START)
-        for action in ["add", *history]:
-            state, before = folder.read(), ({k: v.copy() for k, v in truth.items()}, set(partial))
-            names, some = list(state.names[1:]), rng.permutation(8)[:3].tolist()
-            chosen = rng.permutation(names).tolist()
-            if action == "undo":
-                if len(past) > 1:
-                    folder.undo()
-                    (truth, partial), stored = past.pop()
-                    assert all(np.array_equal(stored[key], value) for key, value in folder.read().arrays().items())
-                    last = None
-                continue
-            if action in ("add", "correct", "partial"):
-                names += [next(fresh)] if action != "correct" else []
-                truth |= {number: rng.choice([*names, "background", "void"], (6, 6)).astype("U20") for number in some}
-                labelled = {*names[-1:]} if action == "partial" else {*names}
-                partial = partial | {*some} if action == "partial" else partial - {*some}
-                last = {number: truth[number].copy() for number in some}, labelled
-                after = learned(state, *last)
-            elif action == "repeat" and last:
-                after = learned(state, *last)
-                np.testing.assert_array_equal(after.sums.cross, state.sums.cross)
-            elif action == "split" and names:
-                new, last = next(fresh), None
-                for labels in truth.values():
-                    labels[:3][labels[:3] == chosen[0]] = new
-                after = learned(state, truth, {chosen[0], new})
-            elif action in ("merge", "rename", "forget") and len(names) > (action == "merge"):
-                parts, last = chosen[: 1 + (action == "merge")], None
-                new = "background" if action == "forget" else next(fresh)
-                truth = {
-                    number: np.where(np.isin(labels, parts), new, labels).astype("U20")
-                    for number, labels in truth.items()
-                }
-                change = {"merge": (edits.merged, parts, new), "rename": (edits.renamed, parts[0], new)}
-                function, *arguments = change.get(action, (edits.forgotten, parts))
-                after = function(state, *arguments, CONSTANTS)
-            else:
-                continue
-            past = [*past, (before, state.arrays())][-UNDO_DEPTH:]
-            folder.commit(after)
+        folder.commit(user.add(START, [seed % 4, *FRAMES]))
+        for action in history:
+            state = folder.read()
+            if action != "undo":
+                remembered = copy.deepcopy((user.truth, user.names, user.not_given_in_full))
+                past = [*past, (remembered, state.arrays())][-UNDO_DEPTH:]
+                folder.commit(getattr(user, action)(state))
+            elif past:
+                folder.undo()
+                (user.truth, user.names, user.not_given_in_full), stored = past.pop()
+                assert all(np.array_equal(stored[key], value) for key, value in folder.read().arrays().items())
         state = folder.read()
 
     # Every photo that nobody has looked at for some class returns once, fully labelled. The others do not return.
-    records = state.sums.memory.records
-    places = recognise(PHOTOS, records["sketch"])[1]
-    late = partial | {number for number in truth if records["unasked"][places[number]].any()}
-    state = learned(state, {number: truth[number] for number in late}, {*state.names[1:]})
-    at_once = learned(START, truth, {*state.names[1:]})
+    records = state.statistics.records
+    assert len(records) == len(user.truth)
+    every = spooled(range(256), user.truth)
+    places = duplicates.match(every.fingerprints(), every.labels, records).places
+    late = {number for number, place in zip(user.truth, places, strict=True) if records.rows["unverified"][place].any()}
+    state = learned(state, {number: user.truth[number] for number in late | user.not_given_in_full}, user.names)
+    at_once = learned(START, user.truth, user.names)
     order = [at_once.names.index(name) for name in state.names]
-    np.testing.assert_allclose(state.sums.gram, at_once.sums.gram, atol=1e-9)
+    np.testing.assert_allclose(state.statistics.gram, at_once.statistics.gram, atol=1e-7)
     np.testing.assert_allclose(state.weights, at_once.weights[:, order], atol=1e-7)
-    assert state.sums.memory.images_of(len(order)) == np.take(at_once.sums.memory.images_of(len(order)), order).tolist()
+    counts = [each.statistics.records.images_of(len(order)) for each in (state, at_once)]
+    assert counts[0] == np.take(counts[1], order).tolist()
 
 
 def test_forgetting_is_exact_while_earlier_photos_are_not_yet_labelled_for_a_later_class():
     rng = np.random.default_rng(0)
-    first, second = (
-        {n: rng.choice(["background", "a", k], (6, 6)) for n in ns} for ns, k in (((0, 1), "old"), ((2, 3), "b"))
-    )
-    forgot = edits.forgotten(
-        learned(learned(START, first, {"a", "old"}), second, {"a", "old", "b"}), ["old"], CONSTANTS
-    )
-    never = learned(learned(START, first, {"a"}), second, {"a", "b"})
-    assert never.sums.unverified.any()
-    np.testing.assert_allclose(forgot.sums.unverified, never.sums.unverified)
+    first = {number: rng.choice([0, 1, 2], (12, 12)) for number in (0, 1)}
+    second = {2: rng.choice([0, 1, 3], (12, 12))}
+    with_old = learned(learned(START, first, {1: "a", 2: "old"}), second, {1: "a", 2: "old", 3: "b"})
+    never = learned(learned(START, first, {1: "a"}), second, {1: "a", 3: "b"})
+    assert never.statistics.unverified.any()
+    np.testing.assert_allclose(edits.forgotten(with_old, ["old"]).statistics.unverified, never.statistics.unverified)

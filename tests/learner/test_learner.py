@@ -12,7 +12,6 @@ import pytest
 import kd_incremental as kd
 from kd_incremental import edit, evaluate, learn
 from kd_incremental.learner.folder import ModelFolder
-from kd_incremental.learner.working_size import choose_working_size
 from tests.helpers import discs, finish, refusal, relative_error, start_python, write_discs
 
 NAMES = ("background", "car", "bike")
@@ -63,7 +62,7 @@ def test_a_photo_that_comes_twice_counts_once_and_near_frames_of_one_round_stay_
     (image, cars), (_, bikes) = discs(1, 1, car=1, bike=0)[0], discs(1, 1, car=0, bike=2)[0]
     frames = [(np.where(np.arange(64)[:, None, None] == row, image ^ 1, image), cars) for row in range(3)]
     assert model.learn([(image, cars), *frames, (image, bikes), (image ^ 1, cars)]).new_images == 5
-    assert ModelFolder(model.path).read().sums.memory.images_of(3) == [15, 15, 11]
+    assert ModelFolder(model.path).read().statistics.records.images_of(3) == [15, 15, 11]
 
 
 def test_labelled_leaves_the_other_drawn_classes_as_they_were_and_255_is_no_object(model):
@@ -90,7 +89,7 @@ def test_an_export_that_lost_its_labels_erases_nothing_unless_it_is_meant(model)
         model.learn(empty)
     assert contents(model.path) == before
     assert model.learn(empty, labelled=["bike"]).relabelled_images == 3
-    assert ModelFolder(model.path).read().sums.memory.images_of(3) == [10, 10, 7]
+    assert ModelFolder(model.path).read().statistics.records.images_of(3) == [10, 10, 7]
     model.undo()
     assert contents(model.path) == before
 
@@ -148,12 +147,15 @@ kd.Learner(sys.argv[1]).forget("bike")
 def test_a_second_writer_is_refused_and_a_reader_never_sees_half_a_change(model):
     with ModelFolder(model.path).writing(), pytest.raises(kd.InputError, match=r"Another process is changing .*copy"):
         model.forget("car")
-    names, seen = ["car", *(f"name {number}" for number in range(12))], set()
+    names = ["car", *(f"name {number}" for number in range(12))]
     writer = threading.Thread(target=lambda: [*map(kd.Learner(model.path).rename, names, names[1:])])
+    before = weights(model)
     writer.start()
     while writer.is_alive():
-        seen.add(model.classes[1])
-    assert seen <= {*names}
+        seen = ModelFolder(model.path).read()
+        assert seen.names[1] == names[len(seen.history) - 1]  # Its name and its history are of one change.
+        np.testing.assert_allclose(seen.weights, before)
+    assert model.classes[1] == names[-1]
     for _ in range(3):
         model.undo()
     assert model.classes[1] == names[-4]
@@ -181,12 +183,3 @@ def test_a_damaged_state_is_named_and_undo_goes_back_past_it(model):
         model.predict(MONDAY[0][0])
     assert edit.main([f"--model={model.path}", "--undo"]) == 0
     assert model.classes == list(NAMES)
-
-
-@pytest.mark.parametrize(
-    ("side", "thickness", "size"), [(3000, 300, 448), (3000, 36, 672), (3000, 6, 896), (500, 2, 448)]
-)
-def test_the_working_size_grows_for_thin_things_on_large_photos(side, thickness, size):
-    mask = np.zeros((side // 2, side), np.uint8)
-    mask[100 : 100 + thickness] = 1
-    assert choose_working_size([mask])[0] == size

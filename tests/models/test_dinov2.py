@@ -18,10 +18,10 @@ from kd_incremental.inference.predictor import Predictor
 from kd_incremental.learner import networks
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from kd_incremental.models.probe import model as probe
-from kd_incremental.models.probe.refining import smoothed, with_presence
+from kd_incremental.models.probe.refining import Refined, smoothed, with_presence
 from kd_incremental.ridge.solve import solve
 from kd_incremental.settings.completion import make_config
-from tests.helpers import ROOT, discs, metrics_of, refusal, relative_error, sums_of, write_discs, write_voc
+from tests.helpers import ROOT, discs, fresh_dino, metrics_of, refusal, relative_error, sums_of, write_discs, write_voc
 from tests.models import record_dinov2 as recorded
 
 NAMES = ("background", "car", "bike", "truck")
@@ -39,13 +39,13 @@ def largest_errors(encoder, kind):
 
 
 def test_the_features_are_those_of_the_reference(small_dino):
-    assert max(largest_errors(networks.fresh(448, small_dino)[0].encoder, "small")) < 1e-5
+    assert max(largest_errors(fresh_dino(small_dino, 448).encoder, "small")) < 1e-5
 
 
 @pytest.fixture(scope="module")
 def fitted(small_dino):
-    model = networks.with_head(networks.fresh(140, small_dino)[0], numbered(NAMES[:3]))
-    model.set_linear(solve(sums_of(model, discs(0, 12, car=1, bike=2)), model.class_names, model.ridge_constants))
+    model = networks.with_head(fresh_dino(small_dino, 140, pixel_stage=0), numbered(NAMES[:3]))
+    model.set_linear(solve(sums_of(model, discs(0, 12, car=1, bike=2)), model.class_names))
     return model
 
 
@@ -88,8 +88,10 @@ def test_tiles_show_no_seams(fitted, monkeypatch):
         monkeypatch.setattr(probe, name, value)
     monkeypatch.setattr(fitted, "spec", dataclasses.replace(fitted.spec, working_size=None))
     calls = iter(range(100))  # Each tile answers with its own number, which is the worst that seams can be.
-    monkeypatch.setattr(probe.inference, "_decoder", lambda _: lambda *_: tf.fill([1, 40, 40, 3], float(next(calls))))
-    logits = fitted.logits_function()(np.zeros((140, 14 * 28, 3), np.uint8))[20, :, 0]
+    monkeypatch.setattr(
+        probe.inference, "_decoder", lambda _: lambda *_: Refined(*[tf.fill([1, 40, 40, 3], float(next(calls)))] * 2)
+    )
+    logits = fitted.logits_function()(np.zeros((140, 14 * 28, 3), np.uint8), lambda _: None)[20, :, 0]
     assert (logits[0], logits[-1]) == pytest.approx((0, 3))
     assert np.abs(np.diff(logits)).max() < 0.1
 

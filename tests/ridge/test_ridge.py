@@ -13,7 +13,7 @@ from kd_incremental import evaluate, train
 from kd_incremental.core import tiles
 from kd_incremental.models.deeplab.model import DeepLab
 from kd_incremental.models.keras_file import save_model
-from kd_incremental.ridge import accumulate, solve
+from kd_incremental.ridge import accumulate, increment, solve
 from tests.helpers import (
     PALETTE,
     ROOT,
@@ -117,7 +117,7 @@ def test_the_solution_is_an_independent_least_squares_fit():
     rows, targets = root * phi[patch], root * np.eye(3)[labels[labels != 255][pixel]]
     left, values, right = np.linalg.svd(rows, full_matrices=False)
     expected = right.T * (values / (values**2 + 0.03 * np.mean(np.sum(rows**2, axis=0)))) @ left.T @ targets
-    assert relative_error(solve.least_squares(sums, 0.03), expected) < 1e-5
+    assert relative_error(solve.least_squares(sums), expected) < 1e-5
 
 
 def test_tiles_add_up_to_the_whole_image(monkeypatch):
@@ -129,8 +129,17 @@ def test_tiles_add_up_to_the_whole_image(monkeypatch):
     assert max(relative_error(tiled[name], whole[name]) for name in ("gram", "cross")) < 1e-6
 
 
-@pytest.mark.parametrize("case", ["constant features", "one image", "ten pixels", "no background", "no pixel"])
-def test_hard_cases_give_a_finite_model(tmp_path, case):
+@pytest.mark.parametrize(
+    ("case", "expected"),
+    [
+        ("constant features", {0}),
+        ("one image", {0, 1}),
+        ("ten pixels", {0, 1, 2}),
+        ("no background", {1, 2}),
+        ("no pixel", {0, 1}),
+    ],
+)
+def test_hard_cases_give_a_finite_model_that_predicts_what_it_can(tmp_path, case, expected):
     model, pairs = tiny_model(), examples(1, 2)
     if case == "constant features":
         model.encoder.set_weights([0 * weight for weight in model.encoder.get_weights()])
@@ -145,7 +154,7 @@ def test_hard_cases_give_a_finite_model(tmp_path, case):
     fitted = kd.fit_ridge(tmp_path, pairs, output_dir=tmp_path / "out", unlabelled=[])
     assert np.isfinite(weights_of(tmp_path / "out")).all()
     predicted = np.unique(np.argmax(fitted(np.stack([image for image, _ in pairs])), axis=-1))
-    assert set(predicted) <= set(np.unique([labels for _, labels in pairs]))
+    assert set(predicted) == expected
 
 
 def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background(tmp_path, capsys):
@@ -219,9 +228,9 @@ def test_damaged_or_mismatched_sums_are_refused_by_name(at_once, tmp_path, chang
 
 
 def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(accumulate, "GROUP", 4)
+    monkeypatch.setattr(increment, "GROUP", 4)
     assert train.main(flags(data, tmp_path / "whole", scenario=None)) == 0
-    of_image = accumulate.Counter._of_image
+    of_image = accumulate.Accumulator._of_image
 
     def stop(self, example):
         if example[0] == 9:
@@ -229,7 +238,7 @@ def test_a_pass_resumes_exactly(data, tmp_path, monkeypatch, capsys):
         return of_image(self, example)
 
     with monkeypatch.context() as patch:
-        patch.setattr(accumulate.Counter, "_of_image", stop)
+        patch.setattr(accumulate.Accumulator, "_of_image", stop)
         assert train.main(flags(data, tmp_path / "run", scenario=None)) == 128 + signal.SIGTERM
     assert train.main(flags(data, tmp_path / "run", scenario=None)) == 0
     assert "Resuming after image 8" in capsys.readouterr().err
@@ -283,26 +292,24 @@ def test_a_round_that_ends_the_sums_says_so_before_it_trains(at_once, tmp_path, 
 
 def test_ridge_fits_any_linear_model_without_tensorflow():
     code = """
-import sys, numpy as np
+import io, sys, numpy as np
 from types import SimpleNamespace as Thing
 from kd_incremental.core.tiles import tiles_of
-from kd_incremental.ridge import accumulate, rounds, solve
+from kd_incremental.ridge import driver, statistics
 from kd_incremental.ridge.protocols import Patches
+from kd_incremental.ridge.spooled import SpooledImages
 
 def patches(image):  # Each pixel is a patch, and its colour is the feature.
     phi = np.c_[image.reshape(-1, 3) / 255, np.ones(image.size // 3)]
     return Patches(phi, lambda labels: np.eye(2)[labels.ravel()], None)
 
-class Images(list):
-    unlabelled, from_user = [], False
-    def pixels(self): return [image for _, image, _ in self]
-    def total(self, measure): return accumulate.added({}, measure(self))
-
 labels, found = np.eye(4, dtype=int), []
 image = np.uint8([[0, 0, 255], [255, 0, 0]])[labels]
 model = Thing(class_names=["background", "red"], linear_width=4, frozen_digest=str, set_linear=found.append)
-model.patch_reader, model.tiles, model.ridge_constants = lambda teacher: patches, tiles_of, solve.Constants()
-rounds.fit(model, Images([(0, image, labels)]), None)
+model.patch_reader, model.tiles, model.ridge_constants = lambda teacher: patches, tiles_of, statistics.Constants()
+images = SpooledImages(model.class_names, io.BytesIO())
+images.append(image, labels)
+driver.fit_step(model, images, (), None)
 print(((patches(image).phi @ found[0]).argmax(1) == labels.ravel()).all(), "tensorflow" in sys.modules)
 """
     assert finish(start_python("-c", code))[0].split() == ["True", "False"]

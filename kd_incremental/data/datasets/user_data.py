@@ -1,5 +1,7 @@
 """The user's own data, in any of the layouts of `data/formats/`."""
 
+import contextlib
+import dataclasses
 import re
 import zlib
 from collections.abc import Sequence
@@ -8,18 +10,21 @@ from typing import NamedTuple
 
 from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError, few
+from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats import recognise
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.meaning import interpret
 from kd_incremental.data.formats.shared.unnamed import how_to_name, table_from_masks
 from kd_incremental.data.io.images import IMAGE_SUFFIXES
-from kd_incremental.data.samples import Pair, Sample, Source, is_held_out
+from kd_incremental.data.io.masks import undrawn_label
+from kd_incremental.data.samples import Pair, Reading, Sample, Source, is_held_out
 
 # What Roboflow and augmenting scripts add to the name of a photo's copy.
 _COPY_SUFFIX = re.compile(
     r"\.rf\..*|(?:[_-](?:aug|augmented|[hv]?flip|flipped|mirror|rot|rotated?)[_-]?\d*)+$", re.IGNORECASE
 )
+_MASKS_LOOKED_AT = 8
 
 
 class _Splits(NamedTuple):
@@ -54,6 +59,8 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
             f"There is no class list, so the classes are named by what the masks hold. {naming_advice}"
         )
     plain = layout == "plain"
+    if config.strokes and not contents.drawn:
+        config = _with_canvas_void(contents, config, plain)
     all_classes, rules = interpret(contents.table, config, drawn=contents.drawn, plain=plain)
     splits = _choose_splits(contents, config, plain)
     counts = f"{len(all_classes)} classes, {len(splits.train)} training and {len(splits.val)} validation images"
@@ -68,6 +75,22 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
         val_is_held_out=splits.val_is_held_out,
         how_to_name=naming_advice,
     )
+
+
+def _with_canvas_void(contents: Contents, config: DataConfig, plain: bool) -> DataConfig:
+    """Returns the settings under which what masks of strokes were drawn on is void, if it is not void already."""
+    assert contents.table is not None
+    classes, rules = interpret(contents.table, dataclasses.replace(config, background=None), drawn=False, plain=plain)
+    reading = Reading(rules, config.mask_encoding, config.mask_orientation)
+    masks = []
+    for sample in evenly_spaced(_sorted_by_id(contents, "train") + _sorted_by_id(contents, None), _MASKS_LOOKED_AT):
+        with contextlib.suppress(InputError):  # It is reported when all the samples are read.
+            masks.append(sample.decode(reading).mask)
+    canvas = undrawn_label(masks)
+    if canvas is None:
+        return config
+    contents.notes.append(f"{classes[canvas].name!r} fills most of the masks, so it is taken for what was not drawn.")
+    return dataclasses.replace(config, void=(*config.void, classes[canvas].name))
 
 
 def _choose_splits(contents: Contents, config: DataConfig, plain: bool) -> _Splits:

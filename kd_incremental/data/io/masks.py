@@ -1,6 +1,6 @@
 """Turning the values or colours that a mask file stores into class values. docs/files.md states the rules."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -42,6 +42,13 @@ class MaskRules:
     """The class or void behind each `name_key`, for labels that go by name."""
     black_and_white: bool = False
     """Whether every mask shows one class on black, perhaps with blurred edges."""
+    strokes: bool = False
+    """Whether a pixel is void if no shape covers it, or if it is transparent."""
+
+    @property
+    def undrawn(self) -> int:
+        """The class or void of a pixel that no shape covers."""
+        return VOID if self.strokes else self.meaning("background")
 
     def meaning(self, name: str) -> int:
         """Returns the class or void that a label's name stands for. Raises InputError for an unknown name."""
@@ -83,12 +90,22 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
         classes = [rules.colors[color] for color in stored.shown_colors()]
     else:
         classes = _classes_of_codes(path, stored, rules, encoding)
-    _check_transparency(path, stored, classes)
-    pixels = turn_upright(np.array(classes, np.uint8)[stored.codes], stored.orientation.pending)
+    pixels = np.array(classes, np.uint8)[stored.codes]
+    if stored.transparent is not None and rules.strokes:
+        pixels[stored.transparent] = VOID
+    elif stored.transparent is not None:
+        _check_transparency(path, np.bincount(stored.codes[stored.transparent]), classes)
+    pixels = turn_upright(pixels, stored.orientation.pending)
     palette = {}
     if stored.values and not ignore_values and len(set(stored.colors)) == len(stored.values):
         palette = dict(zip(stored.colors, classes, strict=True))
     return Mask(pixels, stored.orientation.tagged, palette)
+
+
+def undrawn_label(masks: Sequence[np.ndarray]) -> int | None:
+    """Returns the label that stands for "not drawn" in masks of strokes: the commonest, or None if they have void."""
+    pixels = sum((np.bincount(mask.ravel(), minlength=256) for mask in masks), np.zeros(256, int))
+    return None if pixels[VOID] or not masks else int(pixels.argmax())
 
 
 def _read_two_classes(path: Path, rules: MaskRules, is_jpeg: bool) -> Mask:
@@ -152,11 +169,14 @@ def _unknown_error(
     )
 
 
-def _check_transparency(path: Path, stored: Stored, classes: list[int]) -> None:
-    """Raises InputError if transparency hides pixels of an object, or is all that the file shows."""
-    if stored.transparent.any() and len(classes) == 1:
+def _check_transparency(path: Path, hidden: np.ndarray, classes: list[int]) -> None:
+    """Raises InputError if transparency hides pixels of an object, or is all that the file shows.
+
+    `hidden` counts the transparent pixels of each code.
+    """
+    if len(classes) == 1:
         raise InputError(f"{path}: only its transparency shows anything; {_TRANSPARENCY_ADVICE}")
-    for value, count in zip(classes, stored.transparent, strict=False):
+    for value, count in zip(classes, hidden, strict=False):
         if count and value not in (0, VOID):
             raise InputError(
                 f"{path}: {count} pixels of class {value} are transparent (erased?); {_TRANSPARENCY_ADVICE}"

@@ -38,8 +38,8 @@ class Stored(NamedTuple):
     colors: list[Color]
     """The distinct colours of a colour file, or the palette's colour for each value. Empty for a grey file."""
     orientation: Orientation
-    transparent: np.ndarray
-    """How many pixels of each code are fully transparent. Empty if none are, or all."""
+    transparent: np.ndarray | None = None
+    """bool [height, width]: the fully transparent pixels. None if none are, or all."""
 
     def shown_colors(self) -> list[Color]:
         """Returns the colour in which each code is shown, which for a grey file is the grey of its value."""
@@ -117,12 +117,12 @@ def _read_picture(path: Path) -> Stored:
         orientation = orientation_of(image)
         if image.mode in ("RGB", "RGBA", "CMYK"):
             codes, colors = _distinct_colors(np.asarray(image.convert("RGB"), np.int32))
-            return Stored(codes, [], colors, orientation, _count_transparent(image, codes))
+            return Stored(codes, [], colors, orientation, _transparent(image))
         pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
         if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
             raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
         codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
-        return Stored(codes, values, _palette_colors(image, values), orientation, _count_transparent(image, codes))
+        return Stored(codes, values, _palette_colors(image, values), orientation, _transparent(image))
 
 
 def _palette_colors(image: Image.Image, values: list[int]) -> list[Color]:
@@ -160,15 +160,15 @@ def _is_lossless_webp(raw: bytes) -> bool:
     return False
 
 
-def _count_transparent(image: Image.Image, codes: np.ndarray) -> np.ndarray:
-    """Returns how many pixels of each code an alpha channel hides. It is empty if none are hidden, or all.
+def _transparent(image: Image.Image) -> np.ndarray | None:
+    """Returns the pixels that an alpha channel hides, or None if it hides none, or all.
 
     A palette entry or a colour that is marked as transparent still names a class, and so does not count.
     """
     if "A" not in image.getbands():
-        return np.zeros(0, int)
+        return None
     hidden = np.asarray(image.getchannel("A")) == 0
-    return np.zeros(0, int) if hidden.all() else np.bincount(codes[hidden])
+    return hidden if hidden.any() and not hidden.all() else None
 
 
 def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -203,4 +203,4 @@ def _read_mat(path: Path) -> Stored:
     except (scipy.io.matlab.MatReadError, *_DAMAGE_ERRORS) as error:
         raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
     codes, values = _distinct(pixels)
-    return Stored(codes, values, colors=[], orientation=Orientation(UPRIGHT, UPRIGHT), transparent=np.zeros(0, int))
+    return Stored(codes, values, colors=[], orientation=Orientation(UPRIGHT, UPRIGHT))

@@ -10,14 +10,14 @@ import tf2onnx
 
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
-from kd_incremental.inference.exports.graph import class_lists, segmenting, shrink_by_products
+from kd_incremental.inference.exports.graph import class_lists, segmenting
 from kd_incremental.inference.segmenter import Segmenter
 
 
 def write(model: Segmenter, path: Path, int8: bool = False) -> None:
     if int8 and model.spec.decoder != "linear":
         raise InputError("--int8 is for DINOv2. What it costs a DeepLab has not been measured.")
-    segment = segmenting(model, [None, None, None], shrink_by_products, with_names=False)
+    segment = segmenting(model, [None, None, None], for_tensorflow=False, with_names=False)
     logging.getLogger("tf2onnx").setLevel(logging.ERROR)
     converted, _ = tf2onnx.convert.from_function(segment, input_signature=segment.input_signature, opset=17)
     onnx.helper.set_model_props(converted, {name: json.dumps(values) for name, values in class_lists(model).items()})

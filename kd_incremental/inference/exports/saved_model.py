@@ -7,13 +7,12 @@ import tensorflow as tf
 
 from kd_incremental.core.files import PARTIAL
 from kd_incremental.inference.exports.graph import segmenting
-from kd_incremental.inference.predictor import shrink
 from kd_incremental.inference.segmenter import Segmenter
 
 
 def write(model: Segmenter, folder: Path) -> None:
     module = tf.Module()
-    segment = segmenting(model, [None, None, None], shrink, with_names=True)
+    segment = segmenting(model, [None, None, None], for_tensorflow=True, with_names=True)
     module.weights = [weight.value for weight in model.weights]
     module.__call__ = segment
     folder.parent.mkdir(parents=True, exist_ok=True)

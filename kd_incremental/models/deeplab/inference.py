@@ -13,19 +13,29 @@ from kd_incremental.ridge.protocols import Patches
 
 if TYPE_CHECKING:
     from kd_incremental.models.deeplab.model import DeepLab
+    from kd_incremental.models.network import LogitsFunction, Watcher
 
 _IMAGE = tf.TensorSpec([1, None, None, 3], tf.uint8)
 _TRACED: dict[tuple[object, ...], Any] = {}
 
 
-def logits_function(model: DeepLab) -> Callable[[np.ndarray], np.ndarray]:
+def logits_function(model: DeepLab) -> LogitsFunction:
     encode = _folded_encoder(model)
-    logits = traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
-    return lambda image: np.asarray(memoryview(logits(tf.constant(image[None]))))
+    traced_logits = traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
+
+    def logits(image: np.ndarray, watch: Watcher) -> np.ndarray:
+        values = np.asarray(memoryview(traced_logits(tf.constant(image[None]))))  # Without a copy.
+        watch(values)
+        return values
+
+    return logits
 
 
 def patch_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarray], Patches]:
-    """The patches sit where `model.aligned()` would have them. The teacher's decoder reads the same features."""
+    """Returns a function from an image to its patches, which sit where `model.aligned()` would have them.
+
+    The teacher's decoder reads the same features.
+    """
     if model.spec.upsampling == "original":
         model = model.aligned()
     encode = traced(_folded_encoder(model), _IMAGE)
@@ -37,7 +47,7 @@ def patch_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarra
         return teacher.decode({"block5": encoded}, padded)["logits"][0, : size[0], : size[1], : teacher.num_classes]
 
     signature = tf.TensorSpec([1, None, None, model.encoder.channels]), tf.TensorSpec([2], tf.int32)
-    teach: Any = teacher and traced(teachers_logits, *signature)
+    run_teacher: Any = teacher and traced(teachers_logits, *signature)
 
     def read(image: np.ndarray) -> Patches:
         encoded = encode(tf.constant(image[None]))
@@ -46,14 +56,14 @@ def patch_reader(model: DeepLab, teacher: DeepLab | None) -> Callable[[np.ndarra
         return Patches(
             phi.reshape(-1, phi.shape[-1]),
             lambda labels: model.upsampling.transposed(labels, phi.shape[:2], classes).reshape(-1, classes),
-            lambda: teach(encoded, tf.constant(image.shape[:2])).numpy().argmax(axis=-1),
+            lambda: run_teacher(encoded, tf.constant(image.shape[:2])).numpy().argmax(axis=-1),
         )
 
     return read
 
 
 def _folded_encoder(model: DeepLab) -> Callable[[tf.Tensor], tf.Tensor]:
-    """From a uint8 image to the last block. The norms are folded once, and all models of a kind share one trace."""
+    """Returns a function from a uint8 image to the last block. All models of a kind share its trace."""
     convs = list(model.encoder.convs.values())
     weights = [tensor for conv in convs for tensor in conv.fold()]
 

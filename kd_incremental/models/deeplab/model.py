@@ -12,7 +12,7 @@ from kd_incremental.models.deeplab import inference
 from kd_incremental.models.deeplab.aspp import Aspp
 from kd_incremental.models.deeplab.aspp_v3 import AsppV3
 from kd_incremental.models.feature_model import Features
-from kd_incremental.models.network import Network
+from kd_incremental.models.network import LogitsFunction, Network
 from kd_incremental.models.upsampling import Upsampling
 from kd_incremental.ridge.protocols import Patches
 
@@ -107,7 +107,7 @@ class DeepLab(Network):
         blocks = {name: encoded[name] for name in (*BLOCKS, *STAGES) if name in encoded}
         return {**blocks, "encoder": encoded["block5"], **decoded, "logits": logits}
 
-    def logits_function(self) -> Callable[[np.ndarray], np.ndarray]:
+    def logits_function(self) -> LogitsFunction:
         """Returns a traced function from one uint8 image [height, width, 3] to its logits [height, width, channels]."""
         return inference.logits_function(self)
 

@@ -4,9 +4,10 @@ import importlib
 from typing import Any, NamedTuple
 
 from kd_incremental.core.paper import COCO_CHECKPOINT, COCO_RESNET50
-from kd_incremental.ridge.solve import Constants
+from kd_incremental.ridge.statistics import Constants
 
 DINOV2_SMALL = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
+DINOV2_BASE = "hf://facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede1415"
 
 
 class EncoderEntry(NamedTuple):
@@ -30,6 +31,7 @@ class EncoderEntry(NamedTuple):
     """Its weights from training on MSCOCO, if there are any."""
     ridge: Constants = Constants()
     """What ridge solves with on its features."""
+    ridge_with_pixel_stage: Constants = Constants()
     presence_power: float = 0.0
     """What a new model on it predicts with: see `ModelSpec`."""
 
@@ -38,23 +40,34 @@ class EncoderEntry(NamedTuple):
         return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 
+_DINOV2_RIDGE = Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5)
+_DINOV2_SMALL = EncoderEntry(
+    network="dinov2.DinoV2Small",
+    imagenet=None,
+    style="torchvision",
+    stride=14,
+    cost=(7.0, 5.0),
+    preset="dino",
+    decoders=("linear",),
+    hub=DINOV2_SMALL,
+    ridge=_DINOV2_RIDGE,
+    ridge_with_pixel_stage=_DINOV2_RIDGE._replace(background_factor=1.0, pixel_penalty=1e-3),
+    presence_power=2.0,
+)
+
 ENCODERS = {
     "resnet101": EncoderEntry(
-        "resnet.ResNet101", "ResNet101", "original", 32, (28.0, 30.0), "paper", coco=COCO_CHECKPOINT
+        "resnet.ResNet101", "ResNet101", "original", stride=32, cost=(28.0, 30.0), preset="paper", coco=COCO_CHECKPOINT
     ),
-    "resnet50": EncoderEntry("resnet.ResNet50", "ResNet50", "original", 32, (17.0, 15.0), "paper", coco=COCO_RESNET50),
-    "mobilenet_v2": EncoderEntry("mobilenet.MobileNetV2", "MobileNetV2", "torchvision", 32, (1.8, 10.0), "small"),
-    "tiny": EncoderEntry("tiny.TinyNet", None, "torchvision", 4, (1.0, 2.0), "tiny"),
-    "dinov2_small": EncoderEntry(
-        "dinov2.DinoV2Small",
-        None,
-        "torchvision",
-        14,
-        (7.0, 5.0),
-        "dino",
-        ("linear",),
-        DINOV2_SMALL,
-        ridge=Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5),
-        presence_power=2.0,
+    "resnet50": EncoderEntry(
+        "resnet.ResNet50", "ResNet50", "original", stride=32, cost=(17.0, 15.0), preset="paper", coco=COCO_RESNET50
+    ),
+    "mobilenet_v2": EncoderEntry(
+        "mobilenet.MobileNetV2", "MobileNetV2", "torchvision", stride=32, cost=(1.8, 10.0), preset="small"
+    ),
+    "tiny": EncoderEntry("tiny.TinyNet", None, "torchvision", stride=4, cost=(1.0, 2.0), preset="tiny"),
+    "dinov2_small": _DINOV2_SMALL,
+    "dinov2_base": _DINOV2_SMALL._replace(
+        network="dinov2.DinoV2Base", cost=(24.0, 15.0), preset="dino_base", hub=DINOV2_BASE
     ),
 }

@@ -4,6 +4,7 @@ The variables have the names and shapes of `facebook/dinov2-small`, so a dense k
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -87,62 +88,81 @@ class DinoV2Small(Encoder):
                 weight.assign(0.02 * rng.standard_normal(tuple(weight.shape), np.float32))
 
     def blocks(self, x: tf.Tensor) -> list[tf.Tensor]:
-        tokens, grid = self._embed(x)
+        tokens, grid = _embed(x, *self._embedding())
         outputs = [tokens]
         for part in self.stages[1:-1]:
             outputs.append(transformer_block(outputs[-1], None, *_folded(part, tokens.dtype)))
-        feature_maps = [self._feature_map(tokens) for tokens in outputs[self.depth // 4 :: self.depth // 4]]
+        quarter = self.depth // 4
+        feature_maps = [_feature_map(tokens, *self._final_norm()) for tokens in outputs[quarter::quarter]]
         return [tf.reshape(each, [-1, grid[0], grid[1], self.channels]) for each in (outputs[0][:, 1:], *feature_maps)]
 
     def image_function(self) -> Callable[[tf.Tensor], tf.Tensor]:
-        """A faster way from one image [1, height, width, 3] to block2 to block5, side by side in the last axis.
+        """Returns a faster function from one image [1, height, width, 3] to block2 to block5, side by side.
 
         XLA speeds a transformer up, and compiles anew for each number of tokens. So that number is padded to one of a
-        few, and one compiled block serves all twelve.
+        few, and one compiled block serves all twelve. The weights are arguments, so every encoder shares the traces.
         """
-        weights = [_folded(part, tf.float32) for part in self.stages[1:-1]]
+        embedding = self._embedding()
+        final_norm = self._final_norm()
+        blocks = [_folded(part, tf.float32) for part in self.stages[1:-1]]
         width = self.channels
-        embed = traced(lambda image: self._embed(self.normalised(image)), tf.TensorSpec([1, None, None, 3]))
-        feature_map = traced(self._feature_map, tf.TensorSpec([1, None, width]))
+        embed = _traced_embedding(*(tuple(weight.shape) for weight in embedding))
 
         def encode(image: tf.Tensor) -> tf.Tensor:
-            tokens, grid = embed(image)
+            tokens, grid = embed(self.normalised(image), *embedding)
             count = tokens.shape[1]
-            feature_maps = []
             padding = (1 - count) % (32 if count <= 1025 else 128)  # None at all for a side of 448 pixels.
             tokens = tf.pad(tokens, [[0, 0], [0, padding], [0, 0]])
             ignored = tf.repeat([0.0, -1e9], [count, padding])
-            for number, block in enumerate(weights, 1):
+            feature_maps = []
+            for number, block in enumerate(blocks, 1):
                 tokens = _compiled_block(width)(tokens, ignored, *block)
                 if number % (self.depth // 4) == 0:
-                    feature_maps.append(feature_map(tokens[:, :count]))
+                    feature_maps.append(_traced_feature_map(width)(tokens[:, :count], *final_norm))
             return tf.reshape(tf.concat(feature_maps, -1), [1, *grid.numpy(), (len(BLOCKS) - 1) * width])
 
         return encode
 
-    def _embed(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The class token and then a token for each patch, [batch, 1 + patches, width]; and the rows and columns."""
+    def _embedding(self) -> list[tf.Tensor]:
+        """Returns the weights that `_embed` takes."""
         part = self.stages[0]
-        width = self.channels
-        side = self.trained_grid
-        batch = tf.shape(x)[0]
-        grid = tf.shape(x)[1:3] // PATCH
-        patches = tf.transpose(tf.reshape(x, [batch * grid[0], PATCH, grid[1], PATCH * 3]), [0, 2, 1, 3])
-        kernel, bias = (tf.cast(value, x.dtype) for value in part.pair("patch_embeddings.projection"))
-        tokens = _dense(tf.reshape(patches, [batch, -1, PATCH * PATCH * 3]), tf.reshape(kernel, [-1, width]), bias)
-        first, places = tf.split(tf.cast(part["position_embeddings"], tf.float32), [1, side**2], axis=1)
-        places = tf.reshape(_bicubic(grid[0], side) @ tf.reshape(places, [side, -1]), [-1, side, width])
-        places = tf.reshape(tf.matmul(_bicubic(grid[1], side)[None], places), [1, -1, width])
-        first = tf.tile(tf.cast(part["cls_token"], tf.float32) + first, [batch, 1, 1])
-        return tf.concat([tf.cast(first, x.dtype), tokens + tf.cast(places, x.dtype)], 1), grid
+        return [*part.pair("patch_embeddings.projection"), part["cls_token"], part["position_embeddings"]]
 
-    def _feature_map(self, tokens: tf.Tensor) -> tf.Tensor:
-        scale, offset = (tf.cast(self.stages[-1][key], tf.float32) for key in ("weight", "bias"))
-        return tf.math.l2_normalize(_standardised(tf.cast(tokens[:, 1:], tf.float32)) * scale + offset, -1)
+    def _final_norm(self) -> list[tf.Tensor]:
+        return [self.stages[-1]["weight"], self.stages[-1]["bias"]]
+
+
+class DinoV2Base(DinoV2Small):
+    channels = 768
+
+
+def _embed(
+    x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor, class_token: tf.Tensor, positions: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns the class token and one for each patch, [batch, 1 + patches, width]; and the rows and columns."""
+    width = kernel.shape[-1]
+    side = math.isqrt(positions.shape[1] - 1)
+    batch = tf.shape(x)[0]
+    grid = tf.shape(x)[1:3] // PATCH
+    patches = tf.transpose(tf.reshape(x, [batch * grid[0], PATCH, grid[1], PATCH * 3]), [0, 2, 1, 3])
+    kernel = tf.reshape(tf.cast(kernel, x.dtype), [-1, width])
+    tokens = _dense(tf.reshape(patches, [batch, -1, PATCH * PATCH * 3]), kernel, tf.cast(bias, x.dtype))
+    # The positions were learned on a square grid, and are resized to this one.
+    of_class, of_patches = tf.split(tf.cast(positions, tf.float32), [1, side**2], axis=1)
+    of_patches = tf.reshape(_bicubic(grid[0], side) @ tf.reshape(of_patches, [side, -1]), [-1, side, width])
+    of_patches = tf.reshape(tf.matmul(_bicubic(grid[1], side)[None], of_patches), [1, -1, width])
+    first = tf.tile(tf.cast(class_token, tf.float32) + of_class, [batch, 1, 1])
+    return tf.concat([tf.cast(first, x.dtype), tokens + tf.cast(of_patches, x.dtype)], 1), grid
+
+
+def _feature_map(tokens: tf.Tensor, scale: tf.Tensor, offset: tf.Tensor) -> tf.Tensor:
+    """Returns the patches' tokens through the final norm, each scaled to unit length."""
+    normed = _standardised(tf.cast(tokens[:, 1:], tf.float32)) * tf.cast(scale, tf.float32)
+    return tf.math.l2_normalize(normed + tf.cast(offset, tf.float32), -1)
 
 
 def transformer_block(x: tf.Tensor, ignored: tf.Tensor | None, *weights: tf.Tensor) -> tf.Tensor:
-    """Attention and then an MLP, on [batch, tokens, width]. `ignored` is added to each token's attention score."""
+    """Returns attention and then an MLP, on [batch, tokens, width]. `ignored` is added to each token's score."""
     width = x.shape[-1]
     heads = max(width // _HEAD_WIDTH, 1)
     mixed = tf.reshape(_dense(_standardised(x), *weights[:2]), [tf.shape(x)[0], -1, 3, heads, width // heads])
@@ -156,7 +176,7 @@ def transformer_block(x: tf.Tensor, ignored: tf.Tensor | None, *weights: tf.Tens
 
 
 def _folded(part: _Part, dtype: tf.DType) -> list[tf.Tensor]:
-    """A block as four kernels [inputs, outputs] with biases, which take in the norms' and the layers' scales."""
+    """Returns a block as four kernels [inputs, outputs] with biases, which take in the norms and the layer scales."""
 
     def dense(name: str, norm: str | None = None, factor: tf.Tensor | float = 1.0) -> list[tf.Tensor]:
         kernel, bias = part.pair(name)
@@ -181,14 +201,14 @@ def _dense(x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
 
 
 def _standardised(x: tf.Tensor) -> tf.Tensor:
-    """A layer norm without its scale and offset, in float32 at any precision."""
+    """Returns a layer norm without its scale and offset, in float32 at any precision."""
     centred = tf.cast(x, tf.float32)
     centred -= tf.reduce_mean(centred, -1, keepdims=True)
     return tf.cast(centred * tf.math.rsqrt(tf.reduce_mean(centred * centred, -1, keepdims=True) + _EPSILON), x.dtype)
 
 
 def _bicubic(outputs: tf.Tensor, inputs: int) -> tf.Tensor:
-    """The matrix [outputs, inputs] of PyTorch's bicubic resize, which repeats the edge where TensorFlow's does not."""
+    """Returns the matrix [outputs, inputs] of PyTorch's bicubic resize, which repeats the edge, unlike TensorFlow's."""
     count = tf.cast(outputs, tf.float32)
     sources = np.arange(-2, inputs + 2)
     gap = tf.abs(((tf.cast(tf.range(outputs), tf.float32) + 0.5) * inputs / count - 0.5)[:, None] - sources)
@@ -203,3 +223,13 @@ def _compiled_block(width: int) -> Callable[..., tf.Tensor]:
     sizes = ((width, 3 * width), (width, width), (width, 4 * width), (4 * width, width))
     shapes = [[1, None, width], [None], *(shape for size in sizes for shape in (size, size[1:]))]
     return traced(transformer_block, *map(tf.TensorSpec, shapes), xla=True)
+
+
+@functools.cache
+def _traced_embedding(*weight_shapes: tuple[int, ...]) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
+    return traced(_embed, tf.TensorSpec([1, None, None, 3]), *map(tf.TensorSpec, weight_shapes))
+
+
+@functools.cache
+def _traced_feature_map(width: int) -> Callable[..., tf.Tensor]:
+    return traced(_feature_map, *map(tf.TensorSpec, ([1, None, width], [width], [width])))

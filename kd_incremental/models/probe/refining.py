@@ -1,5 +1,7 @@
 """From the head's logits for each patch to those that are predicted with. Nothing here is learned."""
 
+from typing import NamedTuple
+
 import tensorflow as tf
 
 FINER = 4
@@ -10,8 +12,31 @@ _REACH = max(_DILATIONS)
 _OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
+class Refined(NamedTuple):
+    final: tf.Tensor
+    before_presence: tf.Tensor
+    """Logits in which a faint object still shows. They may be on a coarser grid."""
+
+
+def refined(
+    of_patches: tf.Tensor, fitted: tf.Tensor, presence_power: float, of_pixels: tf.Tensor | None = None
+) -> Refined:
+    """Returns the logits to predict with.
+
+    Args:
+        of_patches: The head's logits for each patch, [batch, rows, columns, classes].
+        fitted: The images that the encoder saw.
+        presence_power: That of `with_presence`.
+        of_pixels: What a pixel stage adds, [batch, height, width, classes]. The result then has that size.
+    """
+    if of_pixels is None:
+        return Refined(smoothed(with_presence(of_patches, presence_power), fitted), of_patches)
+    logits = tf.image.resize(smoothed(of_patches, fitted), tf.shape(of_pixels)[1:3]) + of_pixels
+    return Refined(with_presence(logits, presence_power), logits)
+
+
 def with_presence(logits: tf.Tensor, power: float) -> tf.Tensor:
-    """Lowers the classes that no patch of the photo is sure of, such as a patch of sheep on a cow.
+    """Lowers the classes that no place in the photo is sure of, such as a bit of sheep on a cow.
 
     Each class's probability is multiplied by its highest one in the photo, to this power. That alone makes the model
     too sure of itself, so a temperature follows. It changes no mask, and fits held-out pixels at the power 2.

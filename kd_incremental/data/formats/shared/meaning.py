@@ -79,9 +79,10 @@ def interpret(
         colors_declared=table.colored,
         values=by_value,
         palettes_are_pictures=table.colored and not plain,
-        void_is_certain=drawn or bool(void.names or config.void) or not has_class_list_file,
+        void_is_certain=drawn or bool(void.names or config.void or config.strokes) or not has_class_list_file,
         black_and_white=table.black_and_white and config.mask_encoding in ("auto", "binary"),
         names=void_by_name | index_of_name | by_name,
+        strokes=config.strokes,
     )
     return classes, rules
 

@@ -109,9 +109,9 @@ def _paint(shapes: Sequence[Shape], size: Size, reading: Reading, boxes: str) ->
     if len(shapes) > MAX_SHAPES:
         raise ValueError(f"it has more than the limit of {MAX_SHAPES} shapes")
     rules = reading.rules
-    mask = np.full(size, rules.meaning("background"), np.uint8)
+    mask = np.full(size, rules.undrawn, np.uint8)
     if not shapes:
-        return mask, ["images have no shape, and are all background."]
+        return mask, [] if rules.strokes else ["images have no shape, and are all background."]
 
     def is_void(shape: Shape) -> bool:
         return shape.kind in ("crowd", "nameless") or (shape.kind == "box" and boxes == "void")

@@ -13,7 +13,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.core.files import atomic
 
 UNCERTAINTY = "uncertainty.csv"
-"""The file in which `predict` ranks the photos, in every format."""
+AREAS = "areas.csv"
+"""The tables that `predict` writes in every format."""
 
 
 class Photo(NamedTuple):

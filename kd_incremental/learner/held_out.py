@@ -1,0 +1,72 @@
+"""Choosing the photos that a round is scored on, so that the model has not seen their like."""
+
+import collections
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from kd_incremental.learner.sources import BOTH, LEARN
+from kd_incremental.ridge.sketches import Fingerprint
+
+_FRAME_NAME = re.compile(r"(.*\w)[ _.-]+(?:frame|slice)[ _-]?\d+|(.+[._](?:mp4|avi|mov|mkv))[_-]\d+", re.IGNORECASE)
+_GRID = 40
+_LEAST_CORRELATION = 0.9
+_MOST_DIFFERENCE = 12
+"""In levels: the root mean square, over the grid, by which neighbouring frames of a clip differ."""
+_AT_ONCE = 512
+
+
+def clips_of(photos: Sequence[Fingerprint]) -> np.ndarray:
+    """Returns a number for each photo, which frames of one clip share. They are known by their names or looks."""
+    import scipy.sparse.csgraph  # Slow to import.
+
+    links = [*_links_by_name(photos), *_links_by_look(photos)]
+    ends = np.array(links, int).reshape(-1, 2).T
+    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(len(photos), len(photos)))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def with_whole_clips(uses: np.ndarray, clips: np.ndarray) -> np.ndarray:
+    """Returns the `uses`, changed so that about as many are held out and no clip is on both sides.
+
+    They stay as they are if no clip can be spared.
+    """
+    wanted = np.count_nonzero(uses == BOTH)
+    held = collections.Counter(clips[uses == BOTH].tolist())
+    sizes = np.bincount(clips)
+    room = max(np.isin(uses, [BOTH, LEARN]).sum() // 2, wanted)
+    chosen: list[int] = []
+    for clip in sorted(held, key=lambda clip: -held[clip] / sizes[clip]):
+        taken = sizes[chosen].sum()
+        if taken < wanted and taken + sizes[clip] <= room:
+            chosen.append(clip)
+    if not chosen:
+        return uses
+    return np.where(np.isin(uses, [BOTH, LEARN]), np.where(np.isin(clips, chosen), BOTH, LEARN), uses).astype(object)
+
+
+def _links_by_name(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:
+    first_of_clip: dict[str, int] = {}
+    links = []
+    for number, photo in enumerate(photos):
+        if found := _FRAME_NAME.match(photo.file_name):
+            links.append((first_of_clip.setdefault(found[1] or found[2], number), number))
+    return links
+
+
+def _links_by_look(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:
+    """Returns pairs whose brightness has the same pattern at nearly the same level. The order of photos is no sign."""
+    levels = np.array([photo.planes[_GRID][0].ravel() for photo in photos], np.float64)
+    means = levels.mean(axis=1)
+    spreads = levels.std(axis=1)
+    patterns = (levels - means[:, None]) / np.maximum(spreads, 1e-6)[:, None]
+    links = []
+    for start in range(0, len(photos), _AT_ONCE):
+        some = slice(start, start + _AT_ONCE)
+        correlation = patterns[some] @ patterns.T / levels.shape[1]
+        squared_difference = np.square(means[some, None] - means) + spreads[some, None] ** 2 + spreads**2
+        squared_difference -= 2 * correlation * spreads[some, None] * spreads
+        is_linked = (correlation > _LEAST_CORRELATION) & (squared_difference < _MOST_DIFFERENCE**2)
+        links += [(start + row, column) for row, column in np.argwhere(is_linked).tolist() if column < start + row]
+    return links
