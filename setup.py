@@ -6,6 +6,7 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 ONNX = ["tf2onnx>=1.17,<2", "onnxruntime>=1.20,<2"]
 LITERT = ["ai-edge-litert>=2.0,<3"]  # To run a model. TensorFlow itself converts it.
+HEIC = ["pillow-heif>=0.21.0,<2"]
 
 setup(
     name="kd_incremental",
@@ -23,6 +24,7 @@ setup(
         "keras>=3.10.0,<4",
         "tensorflow-datasets>=4.9.10,<5",
         "array-record>=0.7.2,<1",
+        "imagecodecs>=2024.6.1",  # tifffile needs it for LZW and JPEG.
         "importlib-resources>=6.4.0",  # tensorflow-datasets imports it without declaring it.
         "absl-py>=2.1.0,<3",
         "contourpy>=1.2.1,<2",
@@ -40,6 +42,7 @@ setup(
         "safetensors>=0.4.5,<1",
         "scipy>=1.13.1,<2",
         "shapely>=2.0.6,<3",
+        "tifffile>=2024.8.30",
         "tqdm>=4.66.5,<5",
     ],
     extras_require={
@@ -47,9 +50,11 @@ setup(
         "gpu": ["tensorflow[and-cuda]", "nvidia-cudnn-cu12<9.11"],
         "onnx": ONNX,
         "litert": LITERT,
+        "heic": HEIC,
         "dev": [
             *ONNX,
             *LITERT,
+            *HEIC,
             "hypothesis>=6.177,<7",
             "import-linter>=2.5,<3",
             "mypy>=2.5,<2.6",

@@ -16,6 +16,7 @@ from kd_incremental.cli import flags
 from kd_incremental.cli.command import Given, command
 from kd_incremental.core.console import scores_table
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging
 from kd_incremental.data.config import READING_FLAGS, DataConfig
 from kd_incremental.devices.startup import start_tensorflow
 from kd_incremental.experiment.reports.departures import data_notes
@@ -50,7 +51,9 @@ def _score_step(step: StepModel, given: Given) -> tuple[dict[str, Any], list[str
     given = _run_settings(file, given) | given
     if "dataset" not in given:
         raise InputError(f"{file} is not in a run folder, so name the data: --dataset and --data_dir.")
-    config = dataclasses.replace(DataConfig(**given), working_size=spec.working_size)
+    imaging = Imaging.checked(given.get("intensity"), given.get("bands")).filled_from(spec.imaging)
+    given.pop("working_size", None)
+    config = DataConfig(**given | imaging._asdict(), working_size=spec.working_size)
     start_tensorflow()
     from kd_incremental.data.pipeline.dataset import open_dataset
     from kd_incremental.inference.scoring import evaluate, images_for

@@ -15,7 +15,8 @@ from PIL import Image
 
 import kd_incremental as kd
 from kd_incremental.core.classes import VOID, names_of
-from kd_incremental.learner.sources import LEARN, Pair, open_labelled
+from kd_incremental.learner.labelled import LEARN, Pair
+from kd_incremental.learner.sources import open_labelled
 
 
 def saved_again(image: np.ndarray, mask: np.ndarray) -> Pair:
@@ -25,7 +26,7 @@ def saved_again(image: np.ndarray, mask: np.ndarray) -> Pair:
 
 
 def compare(data_dir: str | None, folder: Path) -> None:
-    data = open_labelled(data_dir, None, (), {"dataset": "msrc"}, strokes=False, learning=True)
+    data = open_labelled(data_dir, None, None, {"dataset": "msrc"}, learning=True)
     names = names_of(data.classes)
     pairs = [(item.image, item.labels) for item in data.read([LEARN])]
     pairs = [pairs[place] for place in np.random.default_rng(0).permutation(len(pairs))]

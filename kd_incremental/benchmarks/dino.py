@@ -18,7 +18,8 @@ from PIL import Image
 from kd_incremental.benchmarks.timing import in_new_process, seconds
 from kd_incremental.core.classes import numbered
 from kd_incremental.core.parallel import cores
-from kd_incremental.inference.photo_files import find_photos, predict_files
+from kd_incremental.inference.finding_photos import find_photos
+from kd_incremental.inference.photo_files import predict_files
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.learner import networks
 from kd_incremental.learner.scale import Scale

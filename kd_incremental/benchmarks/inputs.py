@@ -14,7 +14,8 @@ from kd_incremental.benchmarks.updates import CASES, make_update, random_model
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.pipeline.batches import training_batches
 from kd_incremental.data.pipeline.dataset import open_dataset
-from kd_incremental.inference.photo_files import find_photos, predict_files
+from kd_incremental.inference.finding_photos import find_photos
+from kd_incremental.inference.photo_files import predict_files
 from kd_incremental.inference.predictor import Predictor
 from kd_incremental.models.keras_file import load_model, save_model
 from kd_incremental.settings.completion import make_config

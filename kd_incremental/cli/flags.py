@@ -76,7 +76,12 @@ _FOLDERS: _Flags = {
     "strokes": (_SWITCH, "What was not drawn is unknown, and not background. Draw some background too."),
     "boxes": (_CHOICE, "A box without an outline is void (default), filled (labelme's default), or background."),
     "crowds": (_CHOICE, "Whether COCO's iscrowd regions are void or objects. Default: by the tool that wrote them."),
-    "mask_encoding": (_CHOICE, "For masks that can be read in two ways. binary: 255 is class 1."),
+    "intensity": (_Commas(float), "LOW,HIGH: the values that become black and white in images of more than 8 bits."),
+    "bands": (_Commas(int), "The one to three bands of a TIFF to use, counted from 1. Default: the first three."),
+    "mask_encoding": (
+        _CHOICE,
+        "For masks that can be read in two ways. binary: 255 is class 1. instances: so is every value above 0.",
+    ),
     "mask_orientation": (_CHOICE, "Whether masks match an EXIF-rotated image as shown, or as stored."),
 }
 _SCORING: _Flags = {
@@ -188,7 +193,7 @@ _OTHERS: _Flags = {
     "presence": (_SWITCH, "--nopresence keeps the classes that no place in a photo is sure of. DINOv2 lowers them."),
     "tile_size": (_INT, "Cut photos into squares of this side, and predict each as a photo: for mosaics and scans."),
     "output": (_PATH, "What to write."),
-    "size": (_Commas(int), "For LiteRT: HEIGHT,WIDTH of the images that it will take."),
+    "size": (_Commas(int), "HEIGHT,WIDTH[,BANDS] of the images that it will take. LiteRT needs it; OpenCV 4 too."),
     "int8": (_SWITCH, "For ONNX and DINOv2: 8-bit weights, which are smaller and faster."),
     "source": (_PATH, "A TensorFlow 1 checkpoint of a whole DeepLab-v2 on ResNet-101."),
     "channel_order": (

@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from kd_incremental.core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -64,6 +66,11 @@ def extend(classes: Sequence[Class], added: Sequence[Class]) -> tuple[Class, ...
 
 def names_of(classes: Iterable[Class]) -> tuple[str, ...]:
     return tuple(item.name for item in classes)
+
+
+def values_in(labels: np.ndarray) -> list[int]:
+    """Returns the values that a mask holds, without void."""
+    return np.flatnonzero(np.bincount(labels.ravel())[:VOID]).tolist()
 
 
 def is_background(name: str) -> bool:

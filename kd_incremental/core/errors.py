@@ -1,6 +1,9 @@
 """Errors that a user can act on. The commands print them without a traceback."""
 
+import re
 from collections.abc import Iterable, Sequence
+
+_LEAST_GROUPED = 3
 
 
 class InputError(ValueError):
@@ -29,6 +32,23 @@ def listing(items: Sequence[str], limit: int = 200) -> str:
     if len(items) > limit:
         lines.append(f"... and {len(items) - limit} more")
     return "".join(f"\n  {line}" for line in lines)
+
+
+def grouped(problems: Sequence[str]) -> list[str]:
+    """Returns problems of the form "FILE: what", with those that differ only by their file and numbers as one line."""
+    by_kind: dict[str, list[str]] = {}
+    for problem in problems:
+        place, _, what = problem.partition(": ")
+        kind = re.sub(r"\S*[\d/\\]\S*", "", what.replace(place, "")) or problem
+        by_kind.setdefault(kind, []).append(problem)
+    lines = []
+    for first, *others in by_kind.values():
+        if len(others) < _LEAST_GROUPED:
+            lines += [first, *others]
+        else:
+            places = few(other.partition(": ")[0] for other in others)
+            lines.append(f"{first}\n    The like holds for {len(others)} more: {places}")
+    return lines
 
 
 def few(items: Iterable[object]) -> str:

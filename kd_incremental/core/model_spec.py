@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from kd_incremental.core.classes import Class, names_of
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging, Window
 
 FORMAT = 4
 MODEL_FILE = "model.keras"
@@ -56,6 +57,14 @@ class ModelSpec:
     """The version of the probe's `models.probe.pixel_stage`, or 0 if it has none."""
     thin_at_side: int | None = None
     """If it learned thin or small things: the usual longer side of those photos. Others may not suit its scale."""
+    intensity: Window | None = None
+    bands: tuple[int, ...] | None = None
+    """The two fields of its `imaging`."""
+
+    @property
+    def imaging(self) -> Imaging:
+        """How its images become 8-bit RGB."""
+        return Imaging(self.intensity, self.bands)
 
     @property
     def encoding(self) -> tuple[object, ...]:
@@ -83,7 +92,7 @@ class ModelSpec:
         values: dict[str, Any] = json.loads(text)
         check_format(values.pop("format"), "The model")
         values["channels"] = tuple(Class(name, value, tuple(color)) for name, value, color in values["channels"])
-        values |= {key: tuple(values[key]) for key in ("aspp_rates", "step_sizes")}
+        values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
         return cls(**values)
 
 

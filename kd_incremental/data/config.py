@@ -16,6 +16,8 @@ FOLDER_FLAGS = (
     "strokes",
     "boxes",
     "crowds",
+    "intensity",
+    "bands",
 )
 # All the settings that say how to read data, as opposed to how to score on it.
 READING_FLAGS = ("dataset", "cache_dir", *FOLDER_FLAGS, "mask_encoding", "mask_orientation")
@@ -38,6 +40,8 @@ class DataConfig:
     strokes: bool = False
     boxes: str = "auto"
     crowds: str = "auto"
+    intensity: tuple[float, ...] | None = None
+    bands: tuple[int, ...] | None = None
     mask_encoding: str = "auto"
     mask_orientation: str = "auto"
     holdout: bool = False

@@ -14,9 +14,9 @@ from PIL import Image
 
 from kd_incremental.core.classes import VOID, VOID_COLOR, Class, Color, names_of, objects
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging, Window, window_text
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.io.images import (
-    LOST_BANDS,
     UPRIGHT,
     Embedded,
     Picture,
@@ -27,6 +27,7 @@ from kd_incremental.data.io.images import (
 )
 from kd_incremental.data.io.mask_parts import check_part_names, merge_masks
 from kd_incremental.data.io.masks import Mask, MaskRules, read_mask
+from kd_incremental.data.io.opening import ImageFile, slice_of
 from kd_incremental.data.io.stored_pixels import MASK_SUFFIXES, read_black_and_white
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ class Reading(NamedTuple):
     """The value of `--mask_orientation`."""
     working_size: int | None = None
     """The value of `--working_size`, to which larger training images are shrunk when they are cached."""
+    imaging: Imaging = Imaging()
 
 
 class Decoded(NamedTuple):
@@ -105,6 +107,8 @@ class Pair:
     """The class name behind each mask value, if the mask's folder has a class list of its own."""
     layers: tuple[str, ...] = ()
     """The class name of each of `masks`, if they are black and white and their folders name the classes."""
+    slice: int | None = None
+    """If the files are TIFF stacks: which slice of each, counted from 0."""
 
     @property
     def files(self) -> Sequence[Path]:
@@ -120,7 +124,7 @@ class Pair:
         problems = self._missing_or_extra_files()
         try:
             if self.images:
-                picture = read_image(self.images[0])
+                picture = read_image(self._opened(self.images[0]), reading.imaging)
         except InputError as error:
             problems.append(str(error))
         try:
@@ -134,6 +138,9 @@ class Pair:
             self.images[0], picture, self.masks[0], mask.values, reading, mask_is_upright=mask.orientation != UPRIGHT
         )
         return decoded._replace(palette=tuple(mask.palette.items()), remarks=(*decoded.remarks, *mask.remarks))
+
+    def _opened(self, path: Path) -> ImageFile:
+        return path if self.slice is None else slice_of(path, self.slice)
 
     def _missing_or_extra_files(self) -> list[str]:
         """Returns a message for a missing image, for a missing mask, and for more than one image."""
@@ -158,9 +165,9 @@ class Pair:
             folder_values = {value: rules.meaning(name) for value, name in self.names}
             rules = dataclasses.replace(rules, values={**(rules.values or {}), **folder_values})
         if len(self.masks) == 1:
-            return read_mask(self.masks[0], rules, reading.encoding)
+            return read_mask(self._opened(self.masks[0]), rules, reading.encoding)
         check_part_names(self.masks)
-        parts = [read_mask(path, rules, reading.encoding) for path in self.masks]
+        parts = [read_mask(self._opened(path), rules, reading.encoding) for path in self.masks]
         merged = merge_masks(self.masks, [part.values for part in parts], background, one_per_class=False)
         remarks = (*parts[0].remarks, "images have several masks, which are joined.")
         return parts[0]._replace(values=merged, remarks=remarks)
@@ -169,7 +176,7 @@ class Pair:
         """Returns one mask from black-and-white files, each of which shows its class of `layers` in white."""
         layers = []
         for path, class_name in zip(self.masks, self.layers, strict=True):
-            white = read_black_and_white(path)
+            white = read_black_and_white(self._opened(path))
             layers.append(np.where(white, rules.meaning(class_name), background).astype(np.uint8))
         merged = merge_masks(self.masks, layers, background, one_per_class=True)
         return Mask(merged, orientation=UPRIGHT, palette={})
@@ -212,9 +219,7 @@ def fit_mask_to_image(
         raise InputError(
             f"{label_file}: is {mask.shape[1]}x{mask.shape[0]} pixels, but {image_file} is {width}x{height}"
         )
-    remarks = []
-    if picture.lost_bands:
-        remarks.append(f"images have {LOST_BANDS}.")
+    remarks = [f"images have {loss}." for loss in picture.losses]
     if mask.shape != (height, width):
         mask = np.asarray(Image.fromarray(mask).resize((width, height), Image.Resampling.NEAREST))
         remarks.append("masks have their images' shape at another scale, and are resized to fit.")
@@ -251,6 +256,10 @@ class Source:
     """Whether the data has no validation split, so that `val` was taken from its training images."""
     how_to_name: str = ""
     """Advice for the user, if the data has no class list and its classes are named by their values."""
+    window: Window | None = None
+    """The intensity window that suits its images, if they have more than 8 bits."""
+    needs_window: bool = False
+    """Whether their high byte would not do."""
 
     def check_unnamed(self, known: Sequence[str]) -> None:
         """Raises InputError if the data has no class list and a model already has one of its stand-in names.
@@ -274,9 +283,23 @@ def open_source(source: Source, config: DataConfig) -> tuple[Source, Reading]:
     for warning in source.warnings:
         log.warning(warning)
     layered = any(isinstance(sample, Pair) and sample.layers for sample in source.train[:1])
-    if config.mask_encoding == "binary" and len(source.classes) != 2 and not layered:
-        raise InputError(f"--mask_encoding=binary needs two classes, and the data has {len(source.classes)}.")
-    return source, Reading(source.rules, config.mask_encoding, config.mask_orientation, config.working_size)
+    if config.mask_encoding in ("binary", "instances") and len(source.classes) != 2 and not layered:
+        raise InputError(
+            f"--mask_encoding={config.mask_encoding} needs two classes, and the data has {len(source.classes)}."
+        )
+    imaging = Imaging.checked(config.intensity, config.bands)
+    if imaging.intensity is None and source.window and source.needs_window:
+        imaging = with_window(imaging, source.window)
+    return source, Reading(source.rules, config.mask_encoding, config.mask_orientation, config.working_size, imaging)
+
+
+def with_window(imaging: Imaging, window: Window) -> Imaging:
+    """Returns the imaging with a window that was chosen for the data, and tells the user."""
+    message = (
+        "The images have more than 8 bits. Their intensity window is %s, from black to white; --intensity sets it."
+    )
+    log.info(message, window_text(window), extra={"once": True})
+    return imaging._replace(intensity=window)
 
 
 def color_rules(classes: Sequence[Class], declared: bool = False) -> MaskRules:

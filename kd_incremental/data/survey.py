@@ -7,8 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from kd_incremental.core.classes import VOID, Class, Color, is_background
-from kd_incremental.core.errors import InputError, listing
+from kd_incremental.core.errors import InputError, grouped, listing
+from kd_incremental.core.imaging import HIGH_BYTE, window_text
 from kd_incremental.core.parallel import cores, in_order
+from kd_incremental.data.io.images import MISFIT
 from kd_incremental.data.io.masks import PALETTE_ADVICE
 from kd_incremental.data.samples import Decoded, Reading, Sample
 
@@ -23,7 +25,8 @@ class Survey:
         self._reading = reading
         self._remarks: collections.Counter[str] = collections.Counter()
         self._ids_with_guessed_orientation: list[str] = []
-        self._value_sets: set[frozenset[int]] = set()  # Each combination of values that some mask holds.
+        self._value_sets: collections.Counter[frozenset[int]] = collections.Counter()  # The masks that hold each.
+        self._white_on_black = 0
         # What the palettes have shown so far, each with the id of the first sample that showed it.
         self._value_of_color: dict[Color, tuple[int, str]] = {}
         self._color_of_value: dict[int, tuple[Color, str]] = {}
@@ -60,7 +63,10 @@ class Survey:
     def _record(self, sample_id: str, decoded: Decoded) -> None:
         """Keeps what `verdict` needs to know about one sample."""
         pixel_counts = np.bincount(decoded.mask.ravel())
-        self._value_sets.add(frozenset(np.flatnonzero(pixel_counts).tolist()))
+        values = frozenset(np.flatnonzero(pixel_counts).tolist())
+        self._value_sets[values] += 1
+        if values == {0, VOID} and pixel_counts[VOID] < pixel_counts[0] and not self._reading.rules.void_is_certain:
+            self._white_on_black += 1
         self._remarks.update(decoded.remarks)
         if decoded.orientation_guessed:
             self._ids_with_guessed_orientation.append(sample_id)
@@ -75,10 +81,20 @@ class Survey:
             if self._reading.rules.names and any(": unknown " in problem for problem in self.problems):
                 advice = "\n--void leaves values or colours out, and --class_list names another list of classes."
             raise InputError(
-                f"The data has {len(self.problems)} problems; nothing was changed:{listing(self.problems)}{advice}"
+                f"The data has {len(self.problems)} problems; nothing was changed:"
+                f"{listing(grouped(self.problems))}{advice}"
             )
         self._check_meaning_of_255()
+        misfits = self._remarks[f"images have {MISFIT}."]
+        if 2 * misfits > self._value_sets.total():
+            window = window_text(self._reading.imaging.intensity or HIGH_BYTE)
+            raise InputError(f"{misfits} images have {MISFIT}. Its range is now {window}. Nothing was changed.")
         warnings = [f"{count} {text}" for text, count in self._remarks.items()]
+        if 2 * self._white_on_black > self._value_sets.total() and self._reading.encoding == "auto":
+            warnings.append(
+                f"{self._white_on_black} masks hold only 0 and a little 255, and 255 is void. If it marks an object, "
+                "give it a line such as `255,crack` in a --class_list. --mask_encoding=index confirms that it is void."
+            )
         guessed = self._ids_with_guessed_orientation
         if guessed:
             warnings.append(

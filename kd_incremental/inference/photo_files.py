@@ -9,15 +9,14 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from kd_incremental.core.bars import Bar
-from kd_incremental.core.errors import InputError, few, listing
+from kd_incremental.core.errors import InputError, few, grouped, listing
 from kd_incremental.core.files import atomic
 from kd_incremental.core.parallel import in_order
 from kd_incremental.core.tiles import IMAGES_AT_ONCE
 from kd_incremental.data.formats import WRITTEN_FORMATS
-from kd_incremental.data.formats.predicted_masks import holds_predictions
 from kd_incremental.data.formats.shared.writer import AREAS, UNCERTAINTY, Photo, Writer
-from kd_incremental.data.io.images import IMAGE_SUFFIXES, LOST_BANDS, UPRIGHT, entries, read_image
 from kd_incremental.inference.decision import Decision, softmax
+from kd_incremental.inference.finding_photos import PhotoFile
 from kd_incremental.inference.photo_tables import Summary, summary_of, write_tables
 from kd_incremental.inference.predictor import Predictor, Strip
 from kd_incremental.inference.segmenter import Segmenter
@@ -25,39 +24,10 @@ from kd_incremental.inference.suitable_scale import scale_warnings
 
 log = logging.getLogger(__name__)
 
-_USUAL_SUFFIXES = (".jpg", ".jpeg", ".png")
-
-
-def find_photos(images: Path, output_dir: Path) -> dict[PurePosixPath, Path]:
-    """Returns the photos by their paths under `images`. The output, and earlier predictions, are not among them."""
-    found = {}
-    skipped = []
-    waiting = [images]
-    visited = {output_dir.resolve()}
-    if output_dir.resolve() == (images.parent if images.is_file() else images).resolve():
-        raise InputError(f"--output_dir={output_dir} holds the images, which masks could overwrite. Choose another.")
-    if images.is_file():
-        return {PurePosixPath(images.name): images}
-    for folder in waiting:
-        if folder.resolve() not in visited:
-            visited.add(folder.resolve())
-            for path in entries(folder):
-                if path.is_dir() and not (holds_predictions(path) or (path / UNCERTAINTY).exists()):
-                    waiting.append(path)
-                elif path.suffix.lower() in IMAGE_SUFFIXES:
-                    found[PurePosixPath(path.relative_to(images).as_posix())] = path
-                elif path.resolve() != output_dir.resolve():
-                    skipped.append(path.relative_to(images))
-    if skipped:
-        log.warning("%s: skipping %s. They are earlier predictions, or not photos.", images, few(skipped))
-    if not found:
-        raise InputError(f"--images={images} is neither an image nor a folder with {', '.join(IMAGE_SUFFIXES)} files.")
-    return found
-
 
 def predict_files(
     model: Segmenter,
-    photos: dict[PurePosixPath, Path],
+    photos: dict[PurePosixPath, PhotoFile],
     output_dir: Path,
     format: str = "masks",
     probabilities: bool = False,
@@ -77,12 +47,15 @@ def predict_files(
     problems = []
     summaries = []
     sides = {}
+    with_loss: dict[str, list[PurePosixPath]] = {}
 
     def predict(name: PurePosixPath) -> tuple[Photo, np.ndarray, Summary] | InputError:
         try:
-            photo = _read_photo(name, photos[name])
+            photo, losses = photos[name].read(name, model.spec.imaging)
         except InputError as error:
             return error
+        for loss in losses:
+            with_loss.setdefault(loss, []).append(name)
         file = output_dir / "probabilities" / name.with_suffix(".npy")
         with _probabilities_file(file, photo, order) if probabilities else contextlib.nullcontext() as write_strip:
             prediction = predictor.prediction(photo.pixels, write_strip)
@@ -105,18 +78,12 @@ def predict_files(
     finally:  # After Ctrl-C too, what was written is a whole data set.
         writer.finish()
         write_tables(output_dir, summaries)
+    for loss, names in with_loss.items():
+        log.warning("%d images (%s) have %s.", len(names), few(sorted(names)), loss)
     for warning in scale_warnings(model.spec, sides):
         log.warning(warning)
     if problems:
-        raise InputError(f"{len(problems)} of {len(photos)} images could not be read:{listing(problems)}")
-
-
-def _read_photo(name: PurePosixPath, file: Path) -> Photo:
-    picture = read_image(file)
-    if picture.lost_bands:
-        log.warning("%s has %s.", file, LOST_BANDS)
-    is_usual = picture.orientation == UPRIGHT and name.suffix.lower() in _USUAL_SUFFIXES
-    return Photo(name, picture.pixels, file if is_usual else None)
+        raise InputError(f"{len(problems)} of {len(photos)} images could not be read:{listing(grouped(problems))}")
 
 
 @contextlib.contextmanager
@@ -132,8 +99,8 @@ def _probabilities_file(file: Path, photo: Photo, order: np.ndarray) -> Iterator
         yield write
 
 
-def _distinct_names(writer: Writer, photos: dict[PurePosixPath, Path]) -> set[str]:
-    owners: dict[str, Path] = {}
+def _distinct_names(writer: Writer, photos: dict[PurePosixPath, PhotoFile]) -> set[str]:
+    owners: dict[str, PhotoFile] = {}
     for photo, file in photos.items():
         for name in writer.names_for(photo):
             if (other := owners.setdefault(name.casefold(), file)) != file:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from kd_incremental.core.imaging import window_text
 from kd_incremental.core.metrics import mean
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.learner.state import State
@@ -56,6 +57,10 @@ def describe(state: State, spec: ModelSpec) -> str:
         lines.append(f"{item.id:5}  {item.name:{width}}  {counts[item]:6}")
     size = f"up to {spec.working_size} pixels" if spec.working_size else "full size"
     lines.append(f"\n{len(records)} images, seen at {size}.")
+    if spec.intensity:
+        lines.append(f"Their intensity window is {window_text(spec.intensity)}.")
+    if spec.bands:
+        lines.append(f"Their bands are {','.join(map(str, spec.bands))}.")
     if count := state.statistics.format_2_images.size:
         lines.append(f"{count} more come from a base of format 2. They are in no count, and cannot be corrected.")
     history = [f"{number:3}  {line}" for number, line in enumerate(state.history, 1)]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kd_incremental.learner.sources import BOTH, LEARN
+from kd_incremental.learner.labelled import BOTH, LEARN
 from kd_incremental.ridge.sketches import Fingerprint
 
 _FRAME_NAME = re.compile(r"(.*\w)[ _.-]+(?:frame|slice)[ _-]?\d+|(.+[._](?:mp4|avi|mov|mkv))[_-]\d+", re.IGNORECASE)

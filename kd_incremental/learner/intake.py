@@ -7,10 +7,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kd_incremental.core.bars import Bar
-from kd_incremental.core.classes import VOID, background_of
+from kd_incremental.core.classes import background_of, values_in
 from kd_incremental.core.errors import few
 from kd_incremental.core.tiles import resized_labels
-from kd_incremental.learner.sources import BOTH, LEARN, SCORE, Labelled
+from kd_incremental.learner.labelled import BOTH, LEARN, SCORE, Labelled
 from kd_incremental.ridge import duplicates, relabel
 from kd_incremental.ridge.spooled import SpooledImages
 
@@ -54,13 +54,9 @@ def read_round(
             uses.append(use)
             shape = images.fingerprint(len(images) - 1).shape
             if use != SCORE and shape != labels.shape:
-                vanished |= _values_in(labels) - _values_in(resized_labels(labels, shape))
+                vanished |= {*values_in(labels)} - {*values_in(resized_labels(labels, shape))}
     kept = _join_copies(images, uses, background_of(names), near_copies)
     return Intake(images.take(kept), np.array(uses, object)[kept], [names[value] for value in sorted(vanished)])
-
-
-def _values_in(labels: np.ndarray) -> set[int]:
-    return set(np.flatnonzero(np.bincount(labels.ravel())[:VOID]).tolist())
 
 
 def _join_copies(images: SpooledImages, uses: list[str], background: int | None, near_copies: str) -> list[int]:

@@ -12,13 +12,14 @@ import numpy as np
 from kd_incremental.core.classes import Class, names_of, objects
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.model_spec import MODEL_FILE, find_model
-from kd_incremental.data.io.images import pixels_of
+from kd_incremental.data.io.images import MISFIT, bands_of, picture_of
 from kd_incremental.devices.startup import import_tensorflow_quietly
 from kd_incremental.inference.decision import Decision
 from kd_incremental.learner import edits
 from kd_incremental.learner.account import Account, describe
 from kd_incremental.learner.folder import ModelFolder
-from kd_incremental.learner.sources import BOTH, LEARN, SCORE, Labelled, open_labelled
+from kd_incremental.learner.labelled import BOTH, LEARN, SCORE, Labelled
+from kd_incremental.learner.sources import open_labelled
 from kd_incremental.learner.starting import Start
 from kd_incremental.learner.state import State
 from kd_incremental.learner.stores import LearnedModel, StepModel, open_model
@@ -93,7 +94,8 @@ class Learner:
             strokes: Whether what was not drawn is unknown, and not background.
             replace: Whether a returning photo loses its earlier labels where the new mask is void.
             near_copies: Whether photos that are nearly the same are one photo: "auto", "same" or "different".
-            reading: For an export: the command's flags, such as `void=["ignore"]` or `class_list=FILE`.
+            reading: For an export: the command's flags, such as `void=["ignore"]` or `class_list=FILE`. Pairs take
+                `intensity=(LOW, HIGH)` and `bands=[4, 3, 2]`.
 
         Returns:
             What the round did, for printing.
@@ -105,8 +107,11 @@ class Learner:
         if near_copies not in POLICIES:
             raise InputError(f"near_copies is one of {', '.join(POLICIES)}; received {near_copies!r}.")
         base = self._base()
-        known = list(names_of(open_model(base).classes())) if base else self.classes
-        source = open_labelled(data, classes, known, reading, strokes, learning=True)
+        stored = open_model(base) if base else self._model if self._folder.exists() else None
+        known = self.classes
+        source = open_labelled(
+            data, classes, stored.spec() if stored else None, reading | {"strokes": strokes}, learning=True
+        )
         import_tensorflow_quietly()
         from kd_incremental.devices.precision import tensor_float_32
         from kd_incremental.learner.one_round import Options, take_round
@@ -126,7 +131,8 @@ class Learner:
         """Segments one photo.
 
         Args:
-            image: A path, a PIL image, or a uint8 array of grey, RGB or RGBA.
+            image: A path, a PIL image, or an array [height, width] or [height, width, bands]. It is uint8, unless the
+                model has learned from images of more than 8 bits.
             threshold: By class name: the probability from which that class is predicted. By default the likeliest is.
             least_area: Objects of fewer pixels become background.
 
@@ -137,12 +143,14 @@ class Learner:
         network, predictor = self._predicting()
         decision = Decision.of(network.class_names, threshold, least_area)
         values = np.array([item.id for item in network.spec.classes], np.uint8)
-        return values[predictor.deciding(decision)(pixels_of(image))]
+        return values[predictor.deciding(decision)(_pixels_for(network, image))]
 
     def probabilities(self, image: Any) -> np.ndarray:
         """Returns float32 [height, width, classes], in the order of `classes`, for an image as `predict` takes it."""
         network, predictor = self._predicting()
-        return predictor.probabilities(pixels_of(image), np.argsort([item.id for item in network.spec.classes]))
+        return predictor.probabilities(
+            _pixels_for(network, image), np.argsort([item.id for item in network.spec.classes])
+        )
 
     def evaluate(
         self, data: Data, classes: Sequence[str] | None = None, *, strokes: bool = False, **reading: Any
@@ -156,7 +164,7 @@ class Learner:
         """
         network, predictor = self._predicting()
         names = network.class_names
-        source = open_labelled(data, classes, self.classes, reading, strokes, learning=False)
+        source = open_labelled(data, classes, network.spec, reading | {"strokes": strokes}, learning=False)
         from kd_incremental.learner.scoring import score
 
         listed = names_of(source.classes)
@@ -249,6 +257,13 @@ class Learner:
                 f"{self.path} is a step of a run, which stays as it is. Use --model=NEW --base={self.path}."
             )
         self._folder.check_free()
+
+
+def _pixels_for(network: Network, image: Any) -> np.ndarray:
+    picture = picture_of(bands_of(image), network.spec.imaging, image if isinstance(image, str | Path) else "The image")
+    if MISFIT in picture.losses:
+        log.warning("The image has %s.", MISFIT)
+    return picture.pixels
 
 
 def _by_value(classes: Sequence[Class]) -> list[str]:

@@ -15,10 +15,10 @@ from kd_incremental.learner import findings, held_out
 from kd_incremental.learner.account import Account
 from kd_incremental.learner.folder import ModelFolder
 from kd_incremental.learner.intake import read_round
+from kd_incremental.learner.labelled import BOTH, LEARN, SCORE, Labelled
 from kd_incremental.learner.networks import features_kept_in, with_head
 from kd_incremental.learner.scale import too_thin_warning
 from kd_incremental.learner.scoring import score
-from kd_incremental.learner.sources import BOTH, LEARN, SCORE, Labelled
 from kd_incremental.learner.state import State
 from kd_incremental.models.network import Network
 from kd_incremental.ridge import duplicates

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import HIGH_BYTE
 from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.devices.startup import import_tensorflow_quietly
+from kd_incremental.learner.labelled import Labelled
 from kd_incremental.learner.scale import choose_scale
-from kd_incremental.learner.sources import Labelled
 from kd_incremental.learner.state import State
 
 if TYPE_CHECKING:
@@ -51,12 +53,18 @@ class Start(NamedTuple):
         from kd_incremental.learner import networks
 
         if self.base:
-            return networks.from_base(self.base, self.working_size)
-        assert first_round is not None
-        scale, why = choose_scale(first_round.survey(), self.working_size)
-        if why:
-            log.info("%s --working_size overrides it.", why)
-        return networks.fresh(self.backbone or _BACKBONES[0], scale, self.pretrained)
+            network, state = networks.from_base(self.base, self.working_size)
+        else:
+            assert first_round is not None
+            scale, why = choose_scale(first_round.survey(), self.working_size)
+            if why:
+                log.info("%s --working_size overrides it.", why)
+            network, state = networks.fresh(self.backbone or _BACKBONES[0], scale, self.pretrained)
+        if first_round is not None:
+            intensity, bands = first_round.imaging
+            intensity = None if intensity == HIGH_BYTE else intensity
+            network.spec = dataclasses.replace(network.spec, intensity=intensity, bands=bands)
+        return network, state
 
     def check_fits(self, spec: ModelSpec, path: Path) -> None:
         """Raises InputError if these choices contradict those of the stored model at `path`."""

@@ -5,6 +5,7 @@ TensorFlow is imported only when a network is asked for, so that mistakes are an
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,8 +52,8 @@ class LearnedModel:
         self._network: tuple[State, Network] | None = None
 
     def spec(self) -> ModelSpec:
-        """Returns the description of its encoder and its scale. The classes are the state's."""
-        return read_spec(self.folder.network)
+        classes = self.classes()
+        return dataclasses.replace(read_spec(self.folder.network), channels=classes, step_sizes=(len(classes),))
 
     def classes(self) -> tuple[Class, ...]:
         return self.state().classes
@@ -65,7 +66,7 @@ class LearnedModel:
 
     def encoder(self) -> Network:
         """Returns `network.keras`, which gives the features. Its head is never used."""
-        self.spec()  # Says so if the file is missing.
+        read_spec(self.folder.network)  # Says so if the file is missing.
         if self._encoder is None or self._encoder[0] != stamp(self.folder.network):
             import_tensorflow_quietly()
             from kd_incremental.learner.networks import kept_ready

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kd_incremental.core.bars import Bar
-from kd_incremental.core.classes import VOID
+from kd_incremental.core.classes import VOID, values_in
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.tiles import resized_image, resized_labels, working_shape
 from kd_incremental.ridge.increment import Increment, groups
@@ -65,11 +65,10 @@ class SpooledImages:
 
     def set_mask(self, place: int, labels: np.ndarray) -> None:
         """Gives an image other labels, of any size."""
-        values = np.flatnonzero(np.bincount(labels.ravel())[:VOID])
         self._entries[place] = self._entries[place]._replace(
             mask=self._write(zlib.compress(labels.astype(np.uint8).tobytes(), 1)),
             mask_shape=labels.shape,
-            shown=frozenset(self._names[value] for value in values.tolist()),
+            shown=frozenset(self._names[value] for value in values_in(labels)),
         )
 
     def mask(self, place: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import os
 from typing import Any
 
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging
 from kd_incremental.core.model_spec import find_model, read_spec
 from kd_incremental.data.datasets import DATASETS
 from kd_incremental.distillation.algorithm import Algorithm
@@ -145,7 +146,9 @@ def _settings_of_base(given: dict[str, Any]) -> dict[str, Any]:
     for name in ("backbone", "decoder", "least_size", "pixel_stage"):
         if given.get(name, getattr(spec, name)) != getattr(spec, name):
             raise InputError(f"--{name}={given[name]} differs from {getattr(spec, name)} in {path}; leave it out.")
+    imaging = Imaging.checked(given.get("intensity"), given.get("bands")).filled_from(spec.imaging)
     return {
+        **imaging._asdict(),
         "base": os.path.abspath(path),
         "preset": ENCODERS[spec.backbone].preset,
         "backbone": spec.backbone,

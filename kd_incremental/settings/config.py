@@ -20,7 +20,7 @@ CHOICES = {
     "layout": ("auto", *LAYOUTS),
     "boxes": ("auto", "void", "fill", "skip"),
     "crowds": ("auto", "void", "object"),
-    "mask_encoding": ("auto", "index", "color", "binary"),
+    "mask_encoding": ("auto", "index", "color", "binary", "instances"),
     "mask_orientation": ("auto", "upright", "stored"),
     "protocol": ("sequential", "disjoint", "overlapped"),
     "eval_images": ("seen", "all", "learned"),

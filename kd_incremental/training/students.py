@@ -19,13 +19,26 @@ from kd_incremental.training.plan import Plan, PlannedStep
 def make_student(
     config: Config, plan: Plan, planned: PlannedStep, teacher: Network | None, pretrained: Pretrained | None
 ) -> Network:
-    """M_0 from pretrained or random weights; any other M_k as a copy of its teacher, partly frozen."""
-    step = planned.step
-    rng = np.random.default_rng([config.seed, step.index, 2])
+    """Returns M_0, from pretrained or random weights; or any later M_k, as a partly frozen copy of its teacher."""
+    rng = np.random.default_rng([config.seed, planned.step.index, 2])
+    if teacher is not None:
+        return _from_teacher(config, _spec(config, plan, planned, teacher.spec.style), planned, teacher, rng)
     own_style = ENCODERS[config.backbone].style if config.decoder == "v2" else "torchvision"
-    spec = ModelSpec(
+    student = build_network(_spec(config, plan, planned, pretrained.style if pretrained else own_style))
+    student.randomize(rng)
+    if pretrained:
+        pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
+    if config.batch_norm == "train":
+        _train_norms(student, config, [each for each in config.algorithms if each.acts_in_first_step])
+    return student
+
+
+def _spec(config: Config, plan: Plan, planned: PlannedStep, style: str) -> ModelSpec:
+    """Returns the description of a step's model, as if that step were its only one."""
+    step = planned.step
+    return ModelSpec(
         backbone=config.backbone,
-        style=teacher.spec.style if teacher else pretrained.style if pretrained else own_style,
+        style=style,
         output_stride=config.output_stride,
         aspp_rates=config.aspp_rates,
         upsampling=config.upsampling if config.decoder == "v2" else "half_pixel",
@@ -34,6 +47,8 @@ def make_student(
         protocol=config.protocol,
         working_size=config.working_size,
         least_size=config.least_size,
+        intensity=plan.data.imaging.intensity,
+        bands=plan.data.imaging.bands,
         pixel_stage=int(config.pixel_stage),
         presence_power=ENCODERS[config.backbone].presence_power,
         batch_statistics=config.batch_norm == "train",
@@ -42,22 +57,18 @@ def make_student(
         train_images=len(planned.train),
         updates=planned.updates,
     )
-    if teacher is None:
-        student = build_network(spec)
-        student.randomize(rng)
-        if pretrained:
-            pretrained.load_into(student.encoder, fixed_norms=config.batch_norm == "fixed")
-        if config.batch_norm == "train":
-            _train_norms(
-                student, config, [algorithm for algorithm in config.algorithms if algorithm.acts_in_first_step]
-            )
-        return student
+
+
+def _from_teacher(
+    config: Config, spec: ModelSpec, planned: PlannedStep, teacher: Network, rng: np.random.Generator
+) -> Network:
+    step = planned.step
     # A base model is this run's M_0, whatever steps it came from.
     earlier = teacher.spec.step_sizes if step.index > 1 else (teacher.num_classes,)
-    frozen = any(algorithm.freezes_norms for algorithm in config.algorithms)
-    by_the_batch = config.batch_norm == "train" and not frozen
-    moves = bool(planned.updates) and config.freeze != "encoder"
-    from_batches = by_the_batch if moves else teacher.spec.batch_statistics
+    freezes_norms = any(algorithm.freezes_norms for algorithm in config.algorithms)
+    by_the_batch = config.batch_norm == "train" and not freezes_norms
+    encoder_changes = bool(planned.updates) and config.freeze != "encoder"
+    from_batches = by_the_batch if encoder_changes else teacher.spec.batch_statistics
     spec = dataclasses.replace(spec, step_sizes=(*earlier, len(step.new)), batch_statistics=from_batches)
     student = teacher.successor(spec, rng, [algorithm.start_new_classes for algorithm in config.algorithms])
     if teacher.spec.batch_statistics and not from_batches:
@@ -65,7 +76,7 @@ def make_student(
     freeze(student.encoder, config.freeze)
     if by_the_batch:
         _train_norms(student, config, config.algorithms)
-    if frozen:
+    if freezes_norms:
         for conv in student.convs:
             conv.gamma.trainable = conv.beta.trainable = False
     return student

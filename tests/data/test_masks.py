@@ -128,7 +128,7 @@ def test_a_black_and_white_picture_is_never_misread_when_white_is_a_class(tmp_pa
 
 
 def test_sixteen_bit_colour_is_refused(tmp_path):
-    (tmp_path / "mask.png").write_bytes(tf.io.encode_png(np.full((2, 2, 3), 7, np.uint16)).numpy())
+    (tmp_path / "mask.png").write_bytes(tf.io.encode_png(np.full((2, 2, 3), (7, 0, 0), np.uint16)).numpy())
     with pytest.raises(InputError, match="16-bit channels"):
         read_mask(tmp_path / "mask.png", VOC)
 

@@ -15,7 +15,8 @@ from kd_incremental.data.formats import WRITTEN_FORMATS, coco, cvat_xml, labelme
 from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.writer import Photo
 from kd_incremental.inference.predictor import Predictor
-from kd_incremental.learner.sources import BOTH, LEARN, open_labelled
+from kd_incremental.learner.labelled import BOTH, LEARN
+from kd_incremental.learner.sources import open_labelled
 from kd_incremental.models.keras_file import save_model
 from tests.data.exports import PICTURE, put
 from tests.helpers import refusal, tiny_model
@@ -34,7 +35,7 @@ def test_what_is_written_is_read_again(tmp_path, format):
     for number, mask in enumerate(masks):
         writer.add(Photo(PurePosixPath(f"day {number}/a.tif"), np.full((150, 200, 3), number, np.uint8), None), mask)
     writer.finish()
-    data = open_labelled(tmp_path, None, NAMES, {}, strokes=False, learning=True)
+    data = open_labelled(tmp_path, None, tiny_model(NAMES).spec, {}, learning=True)
     table = np.array([NAMES.index(name) for name in names_of(data.classes)])
     found = {image[0, 0, 0]: table[labels] for _, _, image, labels in data.read([LEARN, BOTH])}
     assert [np.mean(found[number] == mask) >= 0.99 for number, mask in enumerate(masks)] == [True] * 3
@@ -72,7 +73,7 @@ def test_predict_mirrors_folders_and_goes_on_past_a_damaged_photo(tmp_path, caps
         put(out / "monday/1.png", PICTURE)
         assert "1.png was edited" in refusal(predict, flags, capsys)
     else:
-        assert len(list(open_labelled(out, None, (), {}, strokes=False, learning=True).read([LEARN, BOTH]))) == 3
+        assert len(list(open_labelled(out, None, None, {}, learning=True).read([LEARN, BOTH]))) == 3
         assert "corrected labels" in refusal(predict, flags, capsys)
 
 

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from kd_incremental.learner import findings, held_out
-from kd_incremental.learner.sources import BOTH, LEARN
+from kd_incremental.learner.labelled import BOTH, LEARN
 from kd_incremental.ridge.sketches import Fingerprint
 from tests.helpers import discs, write_discs, write_pair
 from tests.learner.scenes import boards, only, plate_frames, unlearnable, with_noise

@@ -5,6 +5,8 @@ import pytest
 
 from kd_incremental.core.classes import VOID
 from kd_incremental.learner.scale import Scale, Survey, choose_scale
+from kd_incremental.learner.sources import open_labelled
+from tests.helpers import write_discs
 from tests.learner.scenes import boards, only
 
 
@@ -38,6 +40,12 @@ def test_the_width_of_a_brush_does_not_set_the_scale():
     image, mask = only(boards(0, 1), 1)[0]
     strokes = np.where(np.arange(600)[:, None] % 100 < 3, mask, VOID).astype(np.uint8)
     assert choose_scale(Survey.of([(image, strokes)], ["background", "plate"]), None)[0] == Scale(448, 322, None)
+
+
+def test_a_rare_class_counts_too(tmp_path):
+    pairs = [strip(900, 3 if number == 31 else 0) for number in range(60)]
+    data = open_labelled(write_discs(tmp_path, ["background", "crack"], pairs), None, None, {}, learning=True)
+    assert choose_scale(data.survey(), None)[0] == Scale(896, 896, 900)
 
 
 def test_a_thin_class_that_comes_late_is_told_which_size_would_suit_it(new_model, caplog):

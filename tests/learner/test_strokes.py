@@ -9,7 +9,8 @@ from PIL import Image
 
 from kd_incremental import learn
 from kd_incremental.core.classes import VOID
-from kd_incremental.learner.sources import BOTH, LEARN, open_labelled
+from kd_incremental.learner.labelled import BOTH, LEARN
+from kd_incremental.learner.sources import open_labelled
 from kd_incremental.models.encoders.dinov2 import DinoV2Small
 from tests.data.exports import put
 from tests.helpers import discs
@@ -45,7 +46,7 @@ def on_white(mask):
     ("paint", "flags"), [(np.copy, {}), (on_canvas_0, {"background": "value 2"}), (on_transparent, {}), (on_white, {})]
 )
 def test_in_masks_the_canvas_is_unknown_and_the_drawn_background_stays(tmp_path, paint, flags):
-    data = open_labelled(write_masks(tmp_path, paint), None, (), flags, strokes=True, learning=True)
+    data = open_labelled(write_masks(tmp_path, paint), None, None, flags | {"strokes": True}, learning=True)
     is_object = np.array([item.name != "background" for item in data.classes] + [False] * 254)
     assert is_object.sum() == 1
     for item in data.read([LEARN, BOTH]):
@@ -58,7 +59,7 @@ def test_in_polygons_too(tmp_path):
     boxes = {"car": [[2, 2], [10, 2], [10, 6], [2, 6]], "background": [[20, 20], [40, 20], [40, 24], [20, 24]]}
     shapes = [{"label": name, "points": points, "shape_type": "polygon"} for name, points in boxes.items()]
     put(tmp_path / "a.json", json.dumps({"shapes": shapes, "imagePath": "a.png", "imageHeight": 64, "imageWidth": 64}))
-    (item,) = open_labelled(tmp_path, None, (), {}, strokes=True, learning=True).read([LEARN, BOTH])
+    (item,) = open_labelled(tmp_path, None, None, {"strokes": True}, learning=True).read([LEARN, BOTH])
     assert item.labels[[4, 22, 50], [5, 30, 50]].tolist() == [1, 0, VOID]
 
 

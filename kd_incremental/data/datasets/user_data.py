@@ -12,6 +12,7 @@ from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError, few
 from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.config import DataConfig
+from kd_incremental.data.datasets.scientific import each_slice, window_for
 from kd_incremental.data.formats import recognise
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.meaning import interpret
@@ -45,15 +46,17 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
     """Recognises the layout of the user's folder, and returns its classes and its training and validation samples."""
     root = roots[0]
     layout, title, contents = recognise(root, config)
+    contents.splits = {split: each_slice(samples) for split, samples in contents.splits.items()}
     samples = [sample for split in ("train", "val", "test", None) for sample in _sorted_by_id(contents, split)]
     if not samples:
         raise InputError(" ".join([f"Found no labelled images in {root}, read as {title}.", *contents.warnings]))
     naming_advice = ""
     if contents.table is None:
-        masks = [path for sample in samples if isinstance(sample, Pair) for path in sample.masks]
+        masks = list(dict.fromkeys(path for sample in samples if isinstance(sample, Pair) for path in sample.masks))
         if not masks:
             raise InputError(f"{root}, read as {title}, has no mask for any of {few(sample.id for sample in samples)}.")
-        contents.table = table_from_masks(root, masks, config)
+        contents.table, warnings = table_from_masks(root, masks, config)
+        contents.warnings += warnings
         naming_advice = how_to_name(contents.table)
         contents.notes.append(
             f"There is no class list, so the classes are named by what the masks hold. {naming_advice}"
@@ -74,6 +77,7 @@ def source(roots: Sequence[Path], config: DataConfig) -> Source:
         notes=[f"Found {title} (--layout={layout}): {counts}.", *contents.notes],
         val_is_held_out=splits.val_is_held_out,
         how_to_name=naming_advice,
+        **window_for(splits.train or splits.val, config)._asdict(),
     )
 
 
@@ -147,12 +151,18 @@ def _image_files(samples: Sequence[Sample]) -> set[Path]:
 
 
 def _held_out(samples: Sequence[Sample], uneven: bool) -> frozenset[str]:
-    """Returns the sample ids of about a fifth of the photos, each photo with all its augmented copies.
+    """Returns the sample ids of about a fifth of the photos, each with its augmented copies, and whole stacks.
 
     They are chosen by a hash of the name, so that adding photos moves few. If that gives a share far from a fifth, the
     choice is trimmed or filled up, unless `uneven` is set. At least one photo is always held out.
     """
-    photos = sorted({*map(_original_id, samples)}, key=lambda photo: zlib.crc32(photo.encode(errors="replace")))
+    stacks = {sample.images[0] for sample in samples if isinstance(sample, Pair) and sample.slice is not None}
+
+    def photo_of(sample: Sample) -> str:
+        is_slice = isinstance(sample, Pair) and sample.slice is not None
+        return sample.id.rpartition("_slice_")[0] if is_slice and len(stacks) > 2 else _original_id(sample)
+
+    photos = sorted({*map(photo_of, samples)}, key=lambda photo: zlib.crc32(photo.encode(errors="replace")))
     held = [photo for photo in photos if is_held_out(photo)]
     others = [photo for photo in photos if not is_held_out(photo)]
     one_side_is_empty = not held or not others
@@ -164,4 +174,4 @@ def _held_out(samples: Sequence[Sample], uneven: bool) -> frozenset[str]:
     elif one_side_is_empty or far_from_a_fifth:
         held = (held + others)[: max(round(fifth), 1)]
     held_photos = set(held)
-    return frozenset(sample.id for sample in samples if _original_id(sample) in held_photos)
+    return frozenset(sample.id for sample in samples if photo_of(sample) in held_photos)

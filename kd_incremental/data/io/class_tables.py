@@ -96,7 +96,7 @@ def _find_columns(path: Path, rows: list[tuple[int, list[str]]]) -> tuple[dict[s
         if "name" in columns and (len(columns) > 1 or one_column):
             return columns, rows[position + 1 :]  # Whatever stands above the heading is a title.
     _, first_cells = rows[0] if rows else (0, [])
-    cell_types = "".join("0" if cell.isdecimal() else "a" for cell in first_cells if cell)
+    cell_types = "".join("0" if cell.removeprefix("-").isdecimal() else "a" for cell in first_cells if cell)
     if cell_types not in _COLUMNS_BY_CELL_TYPES:
         raise InputError(f"{path} has no heading such as name,r,g,b or value,name, and its columns are unclear.")
     return {key: index for index, key in enumerate(_COLUMNS_BY_CELL_TYPES[cell_types])}, rows
@@ -115,13 +115,14 @@ def _columns_in_heading(cells: list[str]) -> dict[str, int]:
 
 def _table_from_rows(path: Path, rows: dict[int, dict[str, str]]) -> ClassTable:
     """Returns the checked classes of `rows`, which give by line number a `name`, and perhaps a `value` and `color`."""
-    if not 1 <= len(rows) <= VOID:
-        raise InputError(f"{path} lists {len(rows)} classes; it needs 1 to {VOID}.")
+    count = len({name_key(row["name"]) for row in rows.values()})
+    if not 1 <= count <= VOID:
+        raise InputError(f"{path} lists {count} classes; it needs 1 to {VOID}.")
     classes: list[Class] = []
     repeats: dict[int, str] = {}
     for number, row in rows.items():
         location = f"{path}, line {number}"
-        whole_number = re.fullmatch(r"(\d{1,5})(\.0+)?", row.get("value", str(len(classes))))
+        whole_number = re.fullmatch(r"(-?\d{1,10})(\.0+)?", row.get("value", str(len(classes))))
         if not whole_number or not row["name"]:
             raise InputError(
                 f"{location}: a class needs a name, and a whole number as its value; found {[*row.values()]}."

@@ -1,52 +1,32 @@
 """Opening images as upright RGB, and listing the ones in a folder."""
 
-import contextlib
 import io
 import os
 import struct
 import unicodedata
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageSequence
+from PIL import ExifTags, Image
 
 from kd_incremental.core.errors import InputError, few
+from kd_incremental.core.imaging import HIGH_BYTE, Imaging, choose_window, window_text
+from kd_incremental.data.io.opening import MAX_PIXELS as MAX_PIXELS
+from kd_incremental.data.io.opening import Embedded as Embedded
+from kd_incremental.data.io.opening import ImageFile, read_raster
+from kd_incremental.data.io.opening import opened as opened
 
-MAX_PIXELS = 120_000_000
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".ppm", ".pgm")
-# Pillow's other formats include some that start outside programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
-LOST_BANDS = "more bands than red, green and blue. Only those three are used, so what the others show is lost"
+_JPEG_SUFFIXES = (".jpg", ".jpeg", ".jfif")
+_HEIC_SUFFIXES = (".heic", ".heif")
+IMAGE_SUFFIXES = (*_JPEG_SUFFIXES, ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".ppm", ".pgm", *_HEIC_SUFFIXES)
+LOST_BANDS = "more bands than three. Only the first three are used, so what the others show is lost: --bands chooses"
+MISFIT = "values that the intensity window does not suit, so that they are nearly flat. --intensity=LOW,HIGH sets it"
 UPRIGHT = 1
 """The EXIF orientation of an image that is stored as it is shown."""
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
-
-# The colour channels of a TIFF, by its PhotometricInterpretation: RGB, CMYK, YCbCr and CIELAB. Others have one.
-_TIFF_COLOR_CHANNELS = {2: 3, 5: 4, 6: 3, 8: 3}
-_TIFF_ALPHA_KINDS = (1, 2)  # The values of ExtraSamples for premultiplied and for plain alpha.
-_TIFF_THUMBNAIL_BIT = 1  # In NewSubfileType.
-_BMP_FILE_HEADER_SIZE = 14
-_BMP_OS2_HEADER_SIZE = 12
-
-
-class Embedded(NamedTuple):
-    """The bytes of an image that is stored inside another file. The readers of images take it in place of a Path."""
-
-    place: str
-    """What messages call the image."""
-    content: bytes
-
-    def __str__(self) -> str:
-        return self.place
-
-    def open(self, mode: str) -> BinaryIO:
-        return io.BytesIO(self.content)
-
-    def read_bytes(self) -> bytes:
-        return self.content
+_AS_IT_IS = Imaging()
+_DARKEST_HIGH_BYTE = 4096
 
 
 class Picture(NamedTuple):
@@ -58,8 +38,17 @@ class Picture(NamedTuple):
     """The file's EXIF orientation, 1 to 8, which `pixels` have had applied."""
     plain: bool
     """Whether the file is an upright RGB JPEG, so that its bytes can be cached as they are."""
-    lost_bands: bool
-    """Whether the file has further bands of data, such as infrared, which `pixels` lack."""
+    losses: tuple[str, ...] = ()
+    """LOST_BANDS and MISFIT, where they hold: what the file has and `pixels` lack."""
+
+
+class Bands(NamedTuple):
+    """An image before it becomes 8-bit RGB."""
+
+    values: np.ndarray
+    """Upright [height, width, bands], in the file's own type. What was not measured is NaN."""
+    orientation: int = UPRIGHT
+    plain: bool = False
 
 
 def files_by_stem(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> dict[str, list[Path]]:
@@ -81,68 +70,13 @@ def skipped_in(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list
 def entries(folder: Path) -> list[Path]:
     """Returns a folder's files and subfolders, sorted, without hidden ones and those that operating systems leave.
 
-    A path that is not a folder has none.
+    A phone may export a photo as both HEIC and JPEG, and then the JPEG stands for it. A path that is not a folder has
+    no entries.
     """
-    paths = sorted(folder.iterdir()) if folder.is_dir() else ()
+    paths = sorted(folder.iterdir()) if folder.is_dir() else []
+    jpegs = {path.stem for path in paths if path.suffix.lower() in _JPEG_SUFFIXES}
+    paths = [path for path in paths if not (path.suffix.lower() in _HEIC_SUFFIXES and path.stem in jpegs)]
     return [path for path in paths if not path.name.startswith(".") and path.name.lower() not in _SYSTEM_FILES]
-
-
-@contextlib.contextmanager
-def opened(path: Path | Embedded) -> Iterator[Image.Image]:
-    """Yields the image, not yet decoded. An error in opening it, or inside the block, becomes an InputError.
-
-    An image that is too large, or that has several pages or frames, is refused.
-    """
-    too_large = f"{path}: is larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
-    try:
-        # Our limit replaces Pillow's warning about size. catch_warnings is not safe on threads.
-        warnings.filterwarnings("ignore", module=r"PIL\.")
-        # Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles a rotated one.
-        with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise InputError(too_large)
-            if image.format == "TIFF" and not _has_one_page(image):
-                raise InputError(f"{path}: has several pages; save each as its own file")
-            if image.format == "GIF" and getattr(image, "is_animated", False):
-                raise InputError(f"{path}: has several frames; save each as its own file")
-            yield _bmp_with_palette(file, image) if image.format == "BMP" else image
-    except (InputError, MemoryError):
-        raise
-    except Image.DecompressionBombError as error:
-        raise InputError(too_large) from error
-    except Image.UnidentifiedImageError as error:
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP, GIF or PPM file") from error
-    except Exception as error:  # Pillow's decoders raise errors of many types on a damaged file.
-        raise InputError(f"{path}: is not a readable JPEG, PNG, BMP, TIFF, WebP, GIF or PPM file ({error})") from error
-
-
-def _has_one_page(tiff: Image.Image) -> bool:
-    """Returns whether the first page is the only one, thumbnails aside. Leaves the image on that page."""
-    page_kinds = [page.getexif().get(ExifTags.Base.NewSubfileType, 0) for page in ImageSequence.Iterator(tiff)]
-    tiff.seek(0)
-    return all(kind & _TIFF_THUMBNAIL_BIT for kind in page_kinds[1:])
-
-
-def _bmp_with_palette(file: BinaryIO, bmp: Image.Image) -> Image.Image:
-    """Returns `bmp`, reopened with its palette if Pillow would otherwise misread it.
-
-    Pillow drops a palette of plain greys, and then reads the pixels at the bit depth of its own mode.
-    """
-    file.seek(0)
-    head = file.read(30)
-    info_header_size = int.from_bytes(head[_BMP_FILE_HEADER_SIZE : _BMP_FILE_HEADER_SIZE + 4], "little")
-    depth_offset = 24 if info_header_size == _BMP_OS2_HEADER_SIZE else 28
-    stored_depth = head[depth_offset]
-    assumed_depth = {"1": 1, "L": 8}.get(bmp.mode, stored_depth)
-    if assumed_depth == stored_depth:
-        return bmp
-    raw = bytearray(head + file.read())
-    palette_offset = _BMP_FILE_HEADER_SIZE + info_header_size
-    raw[palette_offset] = 1  # A trace of blue in the first colour, which is black, makes Pillow keep the palette.
-    image = Image.open(io.BytesIO(raw), formats=["BMP"])
-    palette = image.getpalette() or []
-    image.putpalette([0, 0, 0, *palette[3:]])
-    return image
 
 
 def stored_as(image: Image.Image) -> str:
@@ -192,60 +126,84 @@ def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return np.ascontiguousarray(pixels)
 
 
-def _has_data_bands(image: Image.Image) -> bool:
-    """Returns whether the image is a TIFF with bands beyond its colours and alpha."""
-    tags = getattr(image, "tag_v2", {})
-    color_channels = _TIFF_COLOR_CHANNELS.get(tags.get(ExifTags.Base.PhotometricInterpretation, 1), 1)
-    alpha_channels = sum(kind in _TIFF_ALPHA_KINDS for kind in tags.get(ExifTags.Base.ExtraSamples, ()))
-    return tags.get(ExifTags.Base.SamplesPerPixel, 1) > color_channels + alpha_channels
-
-
-def read_image(path: Path | Embedded) -> Picture:
+def read_image(path: ImageFile, imaging: Imaging = _AS_IT_IS) -> Picture:
     """Returns the image in a file, decoded to upright RGB. Raises InputError if it is unreadable or unsuitable."""
-    with opened(path) as image:
-        return _decode_picture(image, path)
+    return picture_of(read_bands(path), imaging, path)
 
 
-def pixels_of(image: object) -> np.ndarray:
-    """Returns upright uint8 RGB [height, width, 3] from a path, a PIL image, or a uint8 array of grey, RGB or RGBA."""
+def read_bands(path: ImageFile) -> Bands:
+    """Returns all that an image file holds, at its own depth."""
+    raster = read_raster(path)
+    if raster is None:
+        with opened(path) as image:
+            return _bands_of_pillow(image)
+    values = raster.values
+    if raster.no_data is not None and values.dtype != np.uint8:
+        with np.errstate(over="ignore"):
+            is_missing = values.astype(np.float32) == np.float32(raster.no_data)
+        if is_missing.any() and not (values.dtype == np.uint16 and raster.no_data == 0):  # 0 is black in any window.
+            values = np.where(is_missing, np.nan, values.astype(np.float32))
+    return Bands(turn_upright(values, raster.orientation), raster.orientation)
+
+
+def bands_of(image: object) -> Bands:
+    """Returns what a program gave as an image: a path, a PIL image, or an array [height, width] or with bands last."""
     if isinstance(image, str | os.PathLike):
         path = Path(image).expanduser()
         if not path.is_file():
             raise InputError(f"There is no image at {image}.")
-        return read_image(path).pixels
+        return read_bands(path)
     if isinstance(image, Image.Image):
-        return _decode_picture(image, "The image").pixels
+        return _bands_of_pillow(image)
     array = np.asarray(image)
-    pixels = array[..., None] if array.ndim == 2 else array
-    if array.dtype != np.uint8 or pixels.ndim != 3 or pixels.shape[2] not in (1, 3, 4) or not array.size:
+    values = array[..., None] if array.ndim == 2 else array
+    is_sound = array.dtype.kind in "uif" and array.size and values.ndim == 3
+    if not is_sound or values.shape[2] > max(min(values.shape[:2]), 4):
         raise InputError(
-            f"An image is a path, a PIL image, or uint8 [height, width, 3]; received {array.dtype} {array.shape}."
+            "An image is a path, a PIL image, or an array such as uint8 [height, width, 3]; received "
+            f"{array.dtype} {array.shape}."
         )
-    is_grey = pixels.shape[2] == 1
-    return np.ascontiguousarray(pixels.repeat(3, axis=2) if is_grey else pixels[..., :3])
+    return Bands(values)
 
 
-def _decode_picture(image: Image.Image, path: object) -> Picture:
-    """Decodes an open image to upright 8-bit RGB. `path` names it in messages."""
-    lost_bands = _has_data_bands(image)
-    has_16_bit_channels = image.format != "BMP" and ";16" in stored_as(image)  # A BMP's 16 bits are for a whole pixel.
+def pixels_of(image: object, imaging: Imaging = _AS_IT_IS) -> np.ndarray:
+    """Returns upright uint8 RGB [height, width, 3] for anything that `bands_of` takes."""
+    return picture_of(bands_of(image), imaging, image if isinstance(image, str | os.PathLike) else "The image").pixels
+
+
+def picture_of(bands: Bands, imaging: Imaging, name: object) -> Picture:
+    """Returns an image as a model sees it. `name` is what messages call it."""
+    values = imaging.chosen_bands(bands.values, name)
+    if (imaging.intensity or HIGH_BYTE) == HIGH_BYTE and (problem := needs_a_window(values)):
+        window = choose_window([values]) or HIGH_BYTE
+        raise InputError(f"{name}: {problem}; give a window, such as --intensity={window_text(window)}")
+    losses = [LOST_BANDS] if imaging.bands is None and bands.values.shape[2] > 3 else []
+    if imaging.misfits(values):
+        losses.append(MISFIT)
+    return Picture(imaging.rgb(values), bands.orientation, bands.plain and imaging.bands is None, tuple(losses))
+
+
+def needs_a_window(values: np.ndarray) -> str | None:
+    """Returns why the high byte cannot stand for these values, or None if it can."""
+    if values.dtype == np.uint8:
+        return None
+    if values.dtype != np.uint16:
+        kind = "floating-point" if values.dtype.kind == "f" else values.dtype.name
+        return f"has {kind} pixels, whose range is not known"
+    if 0 < values.max() < _DARKEST_HIGH_BYTE:
+        return "has 16 bits but no value above 4095, so it would be black or nearly so"
+    return None
+
+
+def _bands_of_pillow(image: Image.Image) -> Bands:
     orientation = orientation_of(image)
     if image.mode.startswith("I") or image.mode == "F":
-        values = np.asarray(image)
-        if not image.mode.startswith("I;16"):
-            raise InputError(f"{path}: has floating-point or 32-bit pixels of unknown range; save 8 or 16 bits")
-        pixels = np.repeat((values >> 8).astype(np.uint8)[..., None], 3, axis=-1)
-        too_dark = 0 < values.max() < 4096
+        values = np.asarray(image)[..., None]
+        values = values.astype(values.dtype.newbyteorder("="))
     else:
-        pixels = np.asarray(image.convert("RGB"))
-        too_dark = has_16_bit_channels and pixels.max() < 4096 >> 8  # Pillow keeps the high byte.
-    if too_dark:
-        raise InputError(
-            f"{path}: has 16 bits but no value above 4095, so it would be black or nearly so; "
-            "if it holds 8-, 10- or 12-bit data, scale that to the full range or save it with 8 bits"
-        )
+        values = np.asarray(image.convert("RGB"))
     plain = (image.format, image.mode, orientation.tagged) == ("JPEG", "RGB", UPRIGHT)
-    return Picture(turn_upright(pixels, orientation.pending), orientation.tagged, plain, lost_bands)
+    return Bands(turn_upright(values, orientation.pending), orientation.tagged, plain)
 
 
 def encode_png(pixels: np.ndarray) -> bytes:

@@ -1,8 +1,7 @@
-"""Turning the values or colours that a mask file stores into class values. docs/files.md states the rules."""
+"""Turning the values or colours that a mask file stores into class values. docs/data-formats.md has the rules."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,11 @@ import numpy as np
 from kd_incremental.core.classes import VOID, Color, name_key
 from kd_incremental.core.errors import InputError
 from kd_incremental.data.io.images import UPRIGHT, turn_upright
-from kd_incremental.data.io.stored_pixels import Stored, is_lossy, read_black_and_white, read_stored
+from kd_incremental.data.io.opening import ImageFile
+from kd_incremental.data.io.stored_pixels import NO_DATA, Stored, is_lossy, read_black_and_white, read_stored
 
 PALETTE_ADVICE = "pass --mask_encoding=index to trust the values, or --mask_encoding=color to trust the colours"
+INSTANCES_ADVICE = "If each object has a number of its own, --mask_encoding=instances makes them one class"
 _TRANSPARENCY_ADVICE = "save it without transparency, with every pixel in the colour of its class"
 _UNKNOWN = -1  # The class of a value or colour that the rules do not cover.
 _BLACK = (0, 0, 0)
@@ -70,13 +71,13 @@ class Mask(NamedTuple):
     """Warnings for `Decoded.remarks`."""
 
 
-def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
+def read_mask(path: ImageFile, rules: MaskRules, encoding: str = "auto") -> Mask:
     """Returns the class of each pixel of a mask file.
 
     Args:
-        path: A grey, palette or colour image, or a `.mat` file of SBD.
+        path: A grey, palette or colour image, or a MATLAB file.
         rules: What the values and colours stand for.
-        encoding: The value of `--mask_encoding`: auto, index, color or binary.
+        encoding: The value of `--mask_encoding`: auto, index, color, binary or instances.
 
     Raises:
         InputError: The file is unreadable, holds an unknown value or colour, or can be read in conflicting ways.
@@ -85,6 +86,8 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
     if is_two_class_jpeg or rules.black_and_white:
         return _read_two_classes(path, rules, is_two_class_jpeg)
     stored = read_stored(path)
+    if encoding == "instances":
+        return _read_instances(stored, rules)
     ignore_values = _only_colors_count(stored, rules, encoding)
     if ignore_values:
         classes = [rules.colors[color] for color in stored.shown_colors()]
@@ -99,7 +102,18 @@ def read_mask(path: Path, rules: MaskRules, encoding: str = "auto") -> Mask:
     palette = {}
     if stored.values and not ignore_values and len(set(stored.colors)) == len(stored.values):
         palette = dict(zip(stored.colors, classes, strict=True))
-    return Mask(pixels, stored.orientation.tagged, palette)
+    has_negative_void = any(NO_DATA < value < 0 and value not in (rules.values or {}) for value in stored.values)
+    remarks = ("masks hold negative values, which are void.",) if has_negative_void else ()
+    return Mask(pixels, stored.orientation.tagged, palette, remarks)
+
+
+def _read_instances(stored: Stored, rules: MaskRules) -> Mask:
+    """Returns a mask in which each object has a number or a colour of its own, with all of them as the last class."""
+    numbers = stored.values or [max(color) for color in stored.colors]
+    voided = {value for value, target in (rules.values or {}).items() if target == VOID}
+    classes = [VOID if number < 0 or number in voided else (rules.classes - 1) * (number > 0) for number in numbers]
+    pixels = turn_upright(np.array(classes, np.uint8)[stored.codes], stored.orientation.pending)
+    return Mask(pixels, stored.orientation.tagged, palette={})
 
 
 def undrawn_label(masks: Sequence[np.ndarray]) -> int | None:
@@ -108,7 +122,7 @@ def undrawn_label(masks: Sequence[np.ndarray]) -> int | None:
     return None if pixels[VOID] or not masks else int(pixels.argmax())
 
 
-def _read_two_classes(path: Path, rules: MaskRules, is_jpeg: bool) -> Mask:
+def _read_two_classes(path: ImageFile, rules: MaskRules, is_jpeg: bool) -> Mask:
     """Returns a black-and-white mask, with black as class 0 and white as class 1 unless the rules declare otherwise."""
     declared = rules.colors if rules.colors_declared else {}
     black_class = declared.get(_BLACK, 0)
@@ -133,7 +147,7 @@ def _only_colors_count(stored: Stored, rules: MaskRules, encoding: str) -> bool:
     return all_classes_are_grey or (bool(stored.colors) and rules.palettes_are_pictures)
 
 
-def _classes_of_codes(path: Path, stored: Stored, rules: MaskRules, encoding: str) -> list[int]:
+def _classes_of_codes(path: ImageFile, stored: Stored, rules: MaskRules, encoding: str) -> list[int]:
     """Returns the class of each distinct value or colour of a file. Raises InputError if one has none."""
     colors = stored.shown_colors()
     if not stored.values or encoding == "color":
@@ -151,7 +165,7 @@ def _classes_of_codes(path: Path, stored: Stored, rules: MaskRules, encoding: st
 
 
 def _unknown_error(
-    path: Path, stored: Stored, classes: list[int], descriptions: list[str], rules: MaskRules
+    path: ImageFile, stored: Stored, classes: list[int], descriptions: list[str], rules: MaskRules
 ) -> InputError:
     """Returns the error for a file with unknown values or colours. Both lists have an item for each code."""
     pixel_counts = np.bincount(stored.codes.ravel())
@@ -161,15 +175,17 @@ def _unknown_error(
         if class_value == _UNKNOWN
     ]
     more = f" and {len(unknown) - 5} more (was it resized smoothly?)" if len(unknown) > 5 else ""
+    advice = f". {INSTANCES_ADVICE}" if rules.classes == 2 and len(unknown) > 1 else ""
     known = sorted(value for value, class_value in (rules.values or {}).items() if class_value != VOID)
     counts_from_zero = known == list(range(len(known)))
     listed = f"0 to {rules.classes - 1}" if counts_from_zero else ", ".join(map(str, known))
     return InputError(
-        f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or their colours, and 255 is void"
+        f"{path}: unknown {', '.join(unknown[:5])}{more}; the classes are {listed} or their colours, "
+        f"and 255 is void{advice}"
     )
 
 
-def _check_transparency(path: Path, hidden: np.ndarray, classes: list[int]) -> None:
+def _check_transparency(path: ImageFile, hidden: np.ndarray, classes: list[int]) -> None:
     """Raises InputError if transparency hides pixels of an object, or is all that the file shows.
 
     `hidden` counts the transparent pixels of each code.
@@ -190,6 +206,8 @@ def is_grey(color: tuple[int, ...]) -> bool:
 
 def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
     """Returns the class that a stored value stands for, or void, or `_UNKNOWN`."""
+    if value < 0:
+        return (rules.values or {}).get(value, VOID)
     if encoding == "binary":
         return {0: 0, 1: 1, 255: 1}.get(value, _UNKNOWN)
     if rules.values is not None:
@@ -197,7 +215,7 @@ def _class_of_value(value: int, rules: MaskRules, encoding: str) -> int:
     return value if 0 <= value < rules.classes or value == VOID else _UNKNOWN
 
 
-def _classes_of_colors(path: Path, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
+def _classes_of_colors(path: ImageFile, colors: list[Color], rules: MaskRules, encoding: str) -> list[int]:
     """Returns the class of each colour, or `_UNKNOWN`.
 
     A mask shows either class colours, or class values as greys; never some of each.
@@ -221,7 +239,7 @@ def _classes_of_colors(path: Path, colors: list[Color], rules: MaskRules, encodi
 
 
 def _choose_values_or_colors(
-    path: Path, by_value: list[int], by_color: list[int], colors: list[Color], rules: MaskRules, encoding: str
+    path: ImageFile, by_value: list[int], by_color: list[int], colors: list[Color], rules: MaskRules, encoding: str
 ) -> list[int]:
     """Returns the classes by value, unless the colours are all known and the values are not, or the mask is binary.
 

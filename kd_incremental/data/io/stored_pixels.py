@@ -1,8 +1,6 @@
 """Reading the values or colours that a mask file stores, before any of them is given a class."""
 
 import struct
-import zlib
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +10,20 @@ from kd_incremental.core.classes import Color
 from kd_incremental.core.errors import InputError
 from kd_incremental.data.io.images import (
     IMAGE_SUFFIXES,
-    UPRIGHT,
     Orientation,
     opened,
     orientation_of,
     stored_as,
     turn_upright,
 )
+from kd_incremental.data.io.matlab import read_matlab_mask
+from kd_incremental.data.io.opening import ImageFile, read_raster
+from kd_incremental.data.io.tiff import Raster
 
 MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
 LOSSY_FORMATS = ("JPEG", "MPO")  # MPO is Pillow's name for a camera's JPEG with a preview.
-_DAMAGE_ERRORS = (zlib.error, OSError, LookupError, TypeError, ValueError, RuntimeError)
+NO_DATA = -(2**31)
+"""The value given to pixels that a file itself declares to be unknown."""
 _JPEG_BLOCK = 8
 _WEBP_HEADER_SIZE = 12
 _WEBP_CHUNK_HEADER_SIZE = 8
@@ -46,12 +47,13 @@ class Stored(NamedTuple):
         return self.colors or [(value, value, value) for value in self.values]
 
 
-def read_stored(path: Path) -> Stored:
-    """Returns what an image or an SBD `.mat` file stores. Raises InputError if that cannot be exact class values."""
-    return _read_mat(path) if path.suffix.lower() == ".mat" else _read_picture(path)
+def read_stored(path: ImageFile) -> Stored:
+    """Returns what an image or a MATLAB file stores. Raises InputError if that cannot be exact class values."""
+    raster = Raster(read_matlab_mask(path)[..., None]) if path.suffix.lower() == ".mat" else read_raster(path)
+    return _read_picture(path) if raster is None else _stored_in(raster, path)
 
 
-def is_lossy(path: Path) -> bool:
+def is_lossy(path: ImageFile) -> bool:
     """Returns whether a mask file is a JPEG, whatever its extension."""
     if path.suffix.lower() == ".mat":
         return False
@@ -59,18 +61,20 @@ def is_lossy(path: Path) -> bool:
         return image.format in LOSSY_FORMATS
 
 
-def read_black_and_white(path: Path) -> np.ndarray:
+def read_black_and_white(path: ImageFile) -> np.ndarray:
     """Returns upright bool [height, width], true where a mask of one class is white.
 
     In a lossless file of black and one other colour, that colour counts as white. Blurred edges are cut at mid-grey.
     Raises InputError for any other picture.
     """
-    with opened(path) as image:
-        lossy = image.format in LOSSY_FORMATS
-        orientation = orientation_of(image)
-        rgb = np.asarray(image.convert("RGB"), np.int16) if lossy else None
-    if rgb is None:
+    lossy = is_lossy(path)
+    if lossy:
+        with opened(path) as image:
+            orientation = orientation_of(image)
+            rgb = np.asarray(image.convert("RGB"), np.int16)
+    else:
         stored = read_stored(path)
+        orientation = stored.orientation
         colors = np.array(stored.shown_colors(), np.int32)
         black_and_one_other = len(colors) == 2 and not colors[0].any() and colors[1].any()
         if len(colors) == 1 or black_and_one_other:
@@ -111,7 +115,7 @@ def _greys_of_flat_blocks(grey: np.ndarray) -> np.ndarray:
     return first_pixels[is_flat]
 
 
-def _read_picture(path: Path) -> Stored:
+def _read_picture(path: ImageFile) -> Stored:
     with opened(path) as image:
         _check_exact(path, image)
         orientation = orientation_of(image)
@@ -136,7 +140,7 @@ def _palette_colors(image: Image.Image, values: list[int]) -> list[Color]:
     return [(palette[3 * value], palette[3 * value + 1], palette[3 * value + 2]) for value in values]
 
 
-def _check_exact(path: Path, image: Image.Image) -> None:
+def _check_exact(path: ImageFile, image: Image.Image) -> None:
     """Raises InputError for a file whose values would not come back as they were written."""
     if image.format in LOSSY_FORMATS or "jpeg" in str(image.info.get("compression")):
         raise InputError(f"{path}: is JPEG-compressed, which blurs class values; export the masks as PNG")
@@ -192,15 +196,18 @@ def unpack_color(value: int) -> Color:
     return value >> 16, (value >> 8) & 255, value & 255
 
 
-def _read_mat(path: Path) -> Stored:
-    """Returns the class values in one of SBD's MATLAB files."""
-    import scipy.io  # Slow to import, and only SBD needs it.
-
-    try:
-        pixels = np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
-        if pixels.ndim != 2:
-            raise ValueError(f"shape {pixels.shape}")
-    except (scipy.io.matlab.MatReadError, *_DAMAGE_ERRORS) as error:
-        raise InputError(f"{path}: is not an SBD file with GTcls.Segmentation ({error!r})") from error
-    codes, values = _distinct(pixels)
-    return Stored(codes, values, colors=[], orientation=Orientation(UPRIGHT, UPRIGHT))
+def _stored_in(raster: Raster, path: ImageFile) -> Stored:
+    """Returns the values of a mask that Pillow does not read."""
+    values = raster.values
+    if not (values == values[..., :1]).all() and values.shape[2] > 1:
+        raise InputError(f"{path}: has several 16-bit channels or bands; save it as grey, or as RGB with 8 bits")
+    values = values[..., 0].astype(np.float64)
+    is_unknown = np.isnan(values)
+    if raster.no_data not in (None, 0, 255):  # Mapping programs declare 0 so that the background is transparent.
+        with np.errstate(over="ignore"):
+            is_unknown |= values.astype(np.float32) == np.float32(raster.no_data)
+    values[is_unknown] = NO_DATA
+    if not np.all(values % 1 == 0):
+        raise InputError(f"{path}: its pixels are not whole class values")
+    codes, distinct = _distinct(values)
+    return Stored(codes, distinct, [], Orientation(raster.orientation, raster.orientation))

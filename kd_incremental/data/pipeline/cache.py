@@ -29,7 +29,7 @@ SPLITS = ("train", "val")
 _MAX_THREADS = 16  # Each holds a decoded image.
 _JPEG_SIGNATURE = b"\xff\xd8"
 # Besides its files, these attributes decide a sample's mask, where it has them.
-_DECIDING_ATTRIBUTES = ("names", "boxes", "context")
+_DECIDING_ATTRIBUTES = ("names", "boxes", "context", "slice")
 
 
 class KdSegmentation(tfds.core.GeneratorBasedBuilder):

@@ -12,6 +12,7 @@ import tensorflow_datasets as tfds
 
 from kd_incremental.core.classes import Class, in_spelling, names_of, respell
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.datasets import find_source, paper_frequency_order
@@ -104,6 +105,8 @@ class Dataset:
     digest: str
     """Identifies the content, wherever the files are."""
     config: DataConfig
+    imaging: Imaging
+    """How its images became 8-bit RGB. The window may have been chosen from them."""
 
 
 def open_dataset(
@@ -127,7 +130,7 @@ def open_dataset(
         source.check_unnamed(spelling)
     for split in _needed_splits(config.holdout, scoring_only):
         if not getattr(source, split):
-            raise InputError(f"Found no {split} images under {config.data_dir}. docs/files.md shows the layout.")
+            raise InputError(f"Found no {split} images under {config.data_dir}. docs/data-formats.md shows the layout.")
     builder, folder = prepare(config, source, reading)
     metadata = builder.info.metadata
     names = in_spelling(names_of(source.classes), spelling)
@@ -142,7 +145,7 @@ def open_dataset(
     training_pixels = metadata["train"]["pixels"]
     by_pixels = sorted(names, key=lambda name: -training_pixels[names.index(name)])
     by_frequency = respell(paper_frequency_order(config) or by_pixels, names)
-    return Dataset(config.dataset, classes, by_frequency, train, val, metadata["digest"], config)
+    return Dataset(config.dataset, classes, by_frequency, train, val, metadata["digest"], config, reading.imaging)
 
 
 def _needed_splits(holdout: bool, scoring_only: bool) -> Sequence[str]:

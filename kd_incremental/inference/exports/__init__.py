@@ -12,4 +12,7 @@ class Export(NamedTuple):
 
 
 SAVED_MODEL = Export("saved_model")
-EXPORTS = {".onnx": Export("onnx", ("int8",), ("tf2onnx", "onnxruntime")), ".tflite": Export("litert", ("size",))}
+EXPORTS = {
+    ".onnx": Export("onnx", ("int8", "size"), ("tf2onnx", "onnxruntime")),
+    ".tflite": Export("litert", ("size",)),
+}

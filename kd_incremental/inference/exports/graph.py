@@ -1,9 +1,16 @@
-"""The function that every export holds: uint8 images in, `class_ids` and `probabilities` out."""
+"""The function that every export holds: images in, `class_ids` and `probabilities` out.
 
+The images are uint8 RGB. A model with an intensity window takes their own values, as float32. One with a window or with
+chosen bands takes all the bands that the files have.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
 
+from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging
 from kd_incremental.inference.predictor import shrink
 from kd_incremental.inference.segmenter import Segmenter
 
@@ -14,12 +21,12 @@ def class_lists(model: Segmenter) -> dict[str, list[Any]]:
     return {"class_names": [item.name for item in classes], "mask_values": [item.id for item in classes]}
 
 
-def segmenting(model: Segmenter, shape: list[int | None], for_tensorflow: bool, with_names: bool) -> Any:
+def segmenting(model: Segmenter, size: Sequence[int] | None, for_tensorflow: bool, with_names: bool) -> Any:
     """Returns the traced function. Its `class_ids` index `class_lists`, and the last axis of its `probabilities`.
 
     Args:
         model: The model.
-        shape: The batch, height and width of the images, with None for any.
+        size: The height and width of the one image that it takes, and perhaps its bands. None takes any batch.
         for_tensorflow: Whether TensorFlow will run it. Other runtimes lack its antialiased resize.
         with_names: Whether it also returns `class_lists`.
     """
@@ -37,10 +44,10 @@ def segmenting(model: Segmenter, shape: list[int | None], for_tensorflow: bool, 
             return shrink(images, working)
         return tf.round(_shrunk_across(_shrunk_down(images, working[0]), working[1]))
 
-    @tf.function(input_signature=[tf.TensorSpec([*shape, 3], tf.uint8, name="images")], autograph=False)
+    @tf.function(input_signature=[_input_of(spec.imaging, size)], autograph=False)
     def segment(images: tf.Tensor) -> dict[str, tf.Tensor]:
         size = tf.shape(images)[1:3]
-        images = tf.cast(images, tf.float32)
+        images = _as_rgb(images, spec.imaging)
         if spec.working_size:
             images = tf.cast(shrunk(images, size), tf.float32)
         logits = tf.gather(model.traced_logits(images), order, axis=-1)
@@ -51,6 +58,32 @@ def segmenting(model: Segmenter, shape: list[int | None], for_tensorflow: bool, 
         return {"class_ids": ids, "probabilities": tf.nn.softmax(logits), **names}
 
     return segment
+
+
+def _input_of(imaging: Imaging, size: Sequence[int] | None) -> tf.TensorSpec:
+    least_bands = max(imaging.bands or [1])
+    takes_any_bands = imaging != Imaging()
+    if size is None:
+        shape = [None, None, None, None if takes_any_bands else 3]
+    else:
+        bands = size[2] if len(size) > 2 else max(least_bands, 3)
+        if bands < least_bands or not (takes_any_bands or bands == 3):
+            raise InputError(f"This model needs images of {least_bands if takes_any_bands else 3} bands, not {bands}.")
+        shape = [1, size[0], size[1], bands]
+    return tf.TensorSpec(shape, tf.float32 if imaging.intensity else tf.uint8, name="images")
+
+
+def _as_rgb(images: tf.Tensor, imaging: Imaging) -> tf.Tensor:
+    """Returns what `Imaging.chosen_bands` and `Imaging.rgb` make of the images, as floats."""
+    images = tf.cast(images, tf.float32)
+    if imaging.bands:
+        images = tf.gather(images, [imaging.bands[min(k, len(imaging.bands) - 1)] - 1 for k in range(3)], axis=3)
+    elif imaging.intensity:
+        images = tf.gather(images, tf.minimum([0, 1, 2], tf.shape(images)[3] - 1), axis=3)
+    if imaging.intensity:
+        low, high = imaging.intensity
+        images = tf.floor(tf.clip_by_value((images - low) * (256 / (high - low)), 0, 255))
+    return tf.ensure_shape(images, [None, None, None, 3])
 
 
 def _shrunk_down(images: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:

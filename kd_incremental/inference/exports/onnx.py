@@ -1,4 +1,4 @@
-"""A model as ONNX, through tf2onnx. It takes any batch and size, and its metadata holds the class names as JSON."""
+"""A model as ONNX, through tf2onnx. Its metadata holds the class names as JSON."""
 
 import json
 import logging
@@ -14,10 +14,11 @@ from kd_incremental.inference.exports.graph import class_lists, segmenting
 from kd_incremental.inference.segmenter import Segmenter
 
 
-def write(model: Segmenter, path: Path, int8: bool = False) -> None:
+def write(model: Segmenter, path: Path, int8: bool = False, size: tuple[int, ...] | None = None) -> None:
+    """`size` fixes the height, the width and perhaps the bands of its one image. `int8` gives 8-bit weights."""
     if int8 and model.spec.decoder != "linear":
         raise InputError("--int8 is for DINOv2. What it costs a DeepLab has not been measured.")
-    segment = segmenting(model, [None, None, None], for_tensorflow=False, with_names=False)
+    segment = segmenting(model, size, for_tensorflow=False, with_names=False)
     logging.getLogger("tf2onnx").setLevel(logging.ERROR)
     converted, _ = tf2onnx.convert.from_function(segment, input_signature=segment.input_signature, opset=17)
     onnx.helper.set_model_props(converted, {name: json.dumps(values) for name, values in class_lists(model).items()})

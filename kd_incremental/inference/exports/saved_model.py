@@ -12,7 +12,7 @@ from kd_incremental.inference.segmenter import Segmenter
 
 def write(model: Segmenter, folder: Path) -> None:
     module = tf.Module()
-    segment = segmenting(model, [None, None, None], for_tensorflow=True, with_names=True)
+    segment = segmenting(model, None, for_tensorflow=True, with_names=True)
     module.weights = [weight.value for weight in model.weights]
     module.__call__ = segment
     folder.parent.mkdir(parents=True, exist_ok=True)

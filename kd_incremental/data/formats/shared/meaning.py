@@ -1,6 +1,7 @@
 """Turning an export's class list, `--void` and `--background` into the classes to learn and the rules for masks."""
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ def interpret(
         colors=by_color,
         colors_declared=table.colored,
         values=by_value,
-        palettes_are_pictures=table.colored and not plain,
+        palettes_are_pictures=table.colored and not (plain and has_class_list_file),
         void_is_certain=drawn or bool(void.names or config.void or config.strokes) or not has_class_list_file,
         black_and_white=table.black_and_white and config.mask_encoding in ("auto", "binary"),
         names=void_by_name | index_of_name | by_name,
@@ -116,8 +117,8 @@ def _assign_values(classes: Sequence[Class], drawn: bool) -> tuple[Class, ...]:
         names = names_of(classes)
         backgrounds = [name for name in names if is_background(name)] or ["background"]
         return numbered([*backgrounds, *objects(names)])
-    # 255 is void in those masks, so a class with that value or a larger one gets the lowest that is free.
-    return extend((), [item if item.id < VOID else item._replace(id=0) for item in classes])
+    # 255 is void in those masks, so a class whose value is not 0 to 254 gets the lowest that is free.
+    return extend((), [item if 0 <= item.id < VOID else item._replace(id=0) for item in classes])
 
 
 def _parse_void(entries: Sequence[str], table: ClassTable, drawn: bool) -> _Void:
@@ -132,10 +133,10 @@ def _parse_void(entries: Sequence[str], table: ClassTable, drawn: bool) -> _Void
         if color and not drawn:
             void.colors.append(color)
             void.names.update(item.name for item in table.classes if item.color == color)
-        elif entry.isdecimal() and not drawn and not is_listed:
-            void.values.append(int(entry))
+        elif (number := re.fullmatch(r"(?:value )?(-?\d+)", entry)) and not drawn and not is_listed:
+            void.values.append(int(number[1]))
             for item in table.classes:
-                if item.id == int(entry):
+                if item.id == int(number[1]):
                     void.names.add(item.name)
                     log.info("Value %s is void, and so is %r, which stands for it in %s.", entry, item.name, table.file)
         elif is_listed or not allows_unlisted_names:
