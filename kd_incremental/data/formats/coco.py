@@ -21,20 +21,10 @@ from kd_incremental.core.files import write_text
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table, no_outlines, table_of
 from kd_incremental.data.formats.shared.listed import expecting, only_image, text_of
-from kd_incremental.data.formats.shared.outlines import (
-    Outlined,
-    Shape,
-    Size,
-    box_shape,
-    box_treatment,
-    declared_size,
-    points_of,
-    polygon_shape,
-    rle_shape,
-    same_sides,
-)
+from kd_incremental.data.formats.shared.outlines import Outlined, box_treatment, declared_size, same_sides
 from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.run_lengths import checked_rle
+from kd_incremental.data.formats.shared.shapes import Shape, Size, box_shape, points_of, polygon_shape, rle_shape
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.formats.shared.writer import Photo, Writer
 from kd_incremental.data.io.cache_folders import cached_index

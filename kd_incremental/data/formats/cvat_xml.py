@@ -1,6 +1,6 @@
 """Reads and writes CVAT's own format, "CVAT for images 1.1": one XML file for all images.
 
-`fits` and `read` take polygons, brush masks, ellipses and boxes. `FormatWriter` writes polygons for
+`fits` and `read` take polygons, brush masks, ellipses, boxes and lines. `FormatWriter` writes polygons for
 `predict --format=cvat`.
 """
 
@@ -18,19 +18,19 @@ from kd_incremental.core.files import write_text
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.listed import Listed, contents_of, expecting, text_of
-from kd_incremental.data.formats.shared.outlines import (
+from kd_incremental.data.formats.shared.outlines import declared_size, same_sides
+from kd_incremental.data.formats.shared.polygons import trace
+from kd_incremental.data.formats.shared.shapes import (
     Shape,
     Size,
-    declared_size,
     ellipse_points,
+    line_shape,
     patch_shape,
     points_of,
     polygon_shape,
     rotated_box,
-    same_sides,
     shape_without_area,
 )
-from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.tree import Tree, split_in
 from kd_incremental.data.formats.shared.writer import Photo, Writer
 from kd_incremental.data.io.text import ends_of, read_xml
@@ -85,6 +85,7 @@ def _entry(file: Path, image: Element) -> Listed:
         image_names=[f"{subset}/{name}".lstrip("/")],
         shapes=functools.partial(_shapes, image),
         has_outlines=any(element.tag in _OUTLINES for element in image),
+        has_lines=any(element.tag == "polyline" for element in image),
         split=split_in(subset),
     )
 
@@ -111,8 +112,9 @@ def _shape(element: Element, size: Size) -> Shape:
     name = text_of(element.get("label"))
     degrees = float(element.get("rotation", 0))
     if element.tag == "polygon":
-        coordinates = re.split(r"[;,]", element.attrib["points"])
-        return polygon_shape(name, [points_of(coordinates, size)], size)
+        return polygon_shape(name, [_points(element, size)], size)
+    if element.tag == "polyline":
+        return line_shape(name, [_points(element, size)], size)
     if element.tag == "ellipse":
         x, y, radius_x, radius_y = _numbers(element, "cx", "cy", "rx", "ry")
         outline = ellipse_points(x, y, radius_x, radius_y, degrees)
@@ -140,7 +142,13 @@ def _brush_shape(name: str, element: Element, size: Size) -> Shape:
     def patch() -> np.ndarray:
         return np.repeat(is_object, runs).reshape(height, width)
 
-    return patch_shape(name, patch, left, top, size, area=runs[is_object].sum())
+    shape = patch_shape(name, patch, left, top, (height, width), size)
+    return shape._replace(area=runs[is_object].sum())
+
+
+def _points(element: Element, size: Size) -> np.ndarray:
+    """Returns the `points` of an element, which are written as `x,y;x,y`, as [points, 2]."""
+    return points_of(re.split(r"[;,]", element.attrib["points"]), size)
 
 
 def _numbers(element: Element, *attributes: str) -> list[float]:

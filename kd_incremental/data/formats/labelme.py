@@ -18,16 +18,9 @@ from kd_incremental.core.files import write_json
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table, table_of
 from kd_incremental.data.formats.shared.listed import text_of
-from kd_incremental.data.formats.shared.outlines import (
-    MALFORMED,
-    Outlined,
-    Shape,
-    Size,
-    box_treatment,
-    declared_size,
-    points_of,
-)
+from kd_incremental.data.formats.shared.outlines import MALFORMED, Outlined, box_treatment, declared_size
 from kd_incremental.data.formats.shared.polygons import trace
+from kd_incremental.data.formats.shared.shapes import Shape, Size, lies_outside, points_of
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.formats.shared.writer import Photo, Writer
 from kd_incremental.data.io.cache_folders import cached_index
@@ -124,8 +117,18 @@ def _shapes(file: Path, image_size: Size) -> tuple[Size, list[Shape]]:
         else:
             kind = "outline"
         pixels = functools.partial(_pixels, form, points, shape.get("mask"), size)
-        shapes.append(Shape(_label(shape), pixels, kind))
+        outside = lies_outside(_extent(form, points), size)
+        shapes.append(Shape(_label(shape), pixels, kind, outside=outside))
     return size, shapes
+
+
+def _extent(form: str, points: np.ndarray) -> np.ndarray:
+    """Returns points [count, 2] that reach as far as a shape does. Only a circle reaches beyond its own points."""
+    if form != "circle":
+        return points
+    centre, on_edge = points
+    radius = math.dist(centre, on_edge)
+    return np.array([centre - radius, centre + radius])
 
 
 def _pixels(form: str, points: np.ndarray, mask: str | None, size: Size) -> np.ndarray:

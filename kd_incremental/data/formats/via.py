@@ -12,11 +12,12 @@ from kd_incremental.core.errors import InputError, few
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.listed import Listed, contents_of, expecting, text_of
-from kd_incremental.data.formats.shared.outlines import (
+from kd_incremental.data.formats.shared.shapes import (
     Shape,
     Size,
     box_shape,
     ellipse_points,
+    line_shape,
     points_of,
     polygon_shape,
     shape_without_area,
@@ -28,6 +29,10 @@ TITLE = "VGG Image Annotator's JSON"
 # The names that people usually give to the attribute that holds the class.
 _USUAL_ATTRIBUTES = ("class", "label", "category", "name", "type", "object")
 _CLASS_WITHOUT_ATTRIBUTES = "object"
+# The types of attribute whose options have a text. Those of the type `image` have a picture's address instead.
+_TYPES_WITH_TEXTS = ("dropdown", "radio", "checkbox")
+_OptionTexts = dict[tuple[str, str], str]
+"""The text of each option, by its attribute's name and its own id, both in lower case."""
 
 
 class _Region(NamedTuple):
@@ -59,7 +64,8 @@ def fits(tree: Tree) -> bool:
 
 def read(tree: Tree, config: DataConfig) -> Contents:
     """Returns a sample for each listed image, with the values of one region attribute as the classes."""
-    images = [image for file in _files(tree) for image in _images_in(file)]
+    exported_texts = _exported_texts(tree)
+    images = [image for file in _files(tree) for image in _images_in(file, exported_texts)]
     regions = [region for image in images for region in image.regions]
     attribute = _class_attribute(regions, config.class_attribute, tree.root)
     names = {_class_name(region, attribute) for region in regions} - {""}
@@ -70,16 +76,40 @@ def read(tree: Tree, config: DataConfig) -> Contents:
     return contents_of(tree, config, sorted(names), entries)
 
 
-def _images_in(file: Path) -> list[_LabelledImage]:
+def _exported_texts(tree: Tree) -> _OptionTexts:
+    """Returns the options' texts from any export of the attributes. An export of the regions holds only their ids."""
+    texts: _OptionTexts = {}
+    for file in tree.files(".json")[:1000]:
+        if mentions(file, "default_options") and not mentions(file, "_via_img_metadata", "_via_attributes"):
+            with expecting(TITLE, file):
+                texts |= _option_texts(read_any_json(file))
+    return texts
+
+
+def _option_texts(definitions: dict[str, Any]) -> _OptionTexts:
+    """Returns the texts in the definitions of a project's attributes. An option without a text is left out."""
+    texts = {}
+    for attribute, definition in (definitions.get("region") or {}).items():
+        if str(definition.get("type")).strip().lower() not in _TYPES_WITH_TEXTS:
+            continue
+        for option, text in (definition.get("options") or {}).items():
+            if text is not None and str(text).strip():
+                texts[attribute, option.strip()] = text_of(text, f"the text of the option {option}").strip()
+    return texts
+
+
+def _images_in(file: Path, exported_texts: _OptionTexts) -> list[_LabelledImage]:
     """Returns the images of an export, which is a list or an object, or of a project, which nests that object."""
     content = read_any_json(file, keep_spelling=True)
     images = []
     with expecting(TITLE, file):
+        definitions = None if isinstance(content, list) else content.get("_via_attributes")
+        texts = _option_texts(definitions) if definitions else exported_texts
         records = content if isinstance(content, list) else content.get("_via_img_metadata", content).values()
         for record in records:
             # VIA 1 has an object of regions, and VIA 2 a list.
             listed = record["regions"].values() if isinstance(record["regions"], dict) else record["regions"]
-            regions = [_Region(region["shape_attributes"], _attributes(region)) for region in listed if region]
+            regions = [_Region(region["shape_attributes"], _attributes(region, texts)) for region in listed if region]
             name = text_of(record["filename"], "an image's name")
             forms = [region.shape["name"] for region in regions]
             has_outlines = any(form not in ("rect", "point") for form in forms)
@@ -87,14 +117,20 @@ def _images_in(file: Path) -> list[_LabelledImage]:
     return images
 
 
-def _attributes(region: dict[str, Any]) -> dict[str, str]:
-    """Returns a region's attributes that have a value. That of a checkbox is its ticked options, joined by `+`."""
+def _attributes(region: dict[str, Any], texts: _OptionTexts) -> dict[str, str]:
+    """Returns a region's attributes that have a value. A chosen option gives its text, or without one its id.
+
+    The value of a checkbox is its ticked options, joined by `+`.
+    """
     attributes = {}
     for key, value in (region.get("region_attributes") or {}).items():
+        chosen = [value]
         if isinstance(value, dict):
-            value = "+".join(value.spelling[option] for option in value if value[option])  # type: ignore[attr-defined]
-        if value is not None and str(value).strip():
-            attributes[key] = text_of(value, f"the attribute {key}").strip()
+            chosen = [value.spelling[option] for option in value if value[option]]  # type: ignore[attr-defined]
+        given = [option for option in chosen if option is not None and str(option).strip()]
+        ids = [text_of(option, f"the attribute {key}").strip() for option in given]
+        if ids:
+            attributes[key] = "+".join(texts.get((key, option.lower()), option) for option in ids)
     return attributes
 
 
@@ -138,10 +174,12 @@ def _shapes(regions: list[_Region], attribute: str | None, size: Size) -> tuple[
 
 
 def _shape(name: str, shape: dict[str, Any], size: Size) -> Shape:
-    """Returns the shape that a region's `shape_attributes` describe. A polyline is filled like a polygon."""
+    """Returns the shape that a region's `shape_attributes` describe."""
     form = text_of(shape["name"], "a shape's kind").lower().strip()
     if form in ("polygon", "polyline"):
         points = np.stack([np.asarray(shape[f"all_points_{axis}"], float) for axis in "xy"], axis=1)
+        if form == "polyline":
+            return _polyline_shape(name, points_of(points, size), size)
     elif form in ("circle", "ellipse"):
         radius_keys = ("r", "r") if form == "circle" else ("rx", "ry")
         x, y, radius_x, radius_y = (float(shape[key]) for key in ("cx", "cy", *radius_keys))
@@ -152,3 +190,11 @@ def _shape(name: str, shape: dict[str, Any], size: Size) -> Shape:
     else:
         return shape_without_area(name, form, size)
     return polygon_shape(name, [points_of(points, size)], size)
+
+
+def _polyline_shape(name: str, points: np.ndarray, size: Size) -> Shape:
+    """Returns the shape of a polyline. People outline objects with them, so it is filled, except under `--strokes`."""
+    line = line_shape(name, [points], size)
+    if len(points) < 3:
+        return line
+    return polygon_shape(name, [points], size)._replace(stroke=line.stroke)

@@ -15,16 +15,9 @@ from kd_incremental.core.errors import InputError, few
 from kd_incremental.core.files import write_text
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table, no_outlines, table_of
-from kd_incremental.data.formats.shared.outlines import (
-    Outlined,
-    Shape,
-    Size,
-    box_shape,
-    box_treatment,
-    points_of,
-    polygon_shape,
-)
+from kd_incremental.data.formats.shared.outlines import Outlined, box_treatment
 from kd_incremental.data.formats.shared.polygons import trace
+from kd_incremental.data.formats.shared.shapes import MAX_REACH, Shape, Size, box_shape, points_of, polygon_shape
 from kd_incremental.data.formats.shared.tree import Tree, stem_of
 from kd_incremental.data.formats.shared.writer import Photo, Writer
 from kd_incremental.data.io.class_tables import ClassTable
@@ -198,7 +191,8 @@ def _parse_row(row: str, names: dict[int, str], size: Size) -> tuple[str, np.nda
     class_number, *coordinates = map(float, re.split(r"[\s,;]+", row.strip(",;")))
     if class_number not in names:
         raise ValueError(f"class {class_number:g} has no name; the names are for {few(names)}")
-    if len(coordinates) < 4 or len(coordinates) % 2 or not all(-0.5 <= value <= 1.5 for value in coordinates):
+    are_scaled = all(abs(value) <= MAX_REACH for value in coordinates)
+    if len(coordinates) < 4 or len(coordinates) % 2 or not are_scaled:
         raise ValueError("it needs a box or pairs of x and y, scaled to 0..1")
     height, width = size
     return names[int(class_number)], points_of(np.reshape(coordinates, (-1, 2)) * (width, height), size)

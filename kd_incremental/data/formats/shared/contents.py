@@ -71,11 +71,13 @@ def class_table(tree: Tree, config: DataConfig) -> ClassTable | None:
     return read_table(files[0]) if files else None
 
 
-def no_outlines(location: object) -> NoOutlinesError:
+def no_outlines(location: object, has_lines: bool = False) -> NoOutlinesError:
     """Returns the error for an export without outlines. `location` names its files or its folder."""
-    return NoOutlinesError(
-        f"{location}: there are no outlines. If there are boxes, --boxes=fill takes them as outlines."
-    )
+    if has_lines:
+        advice = "There are open lines, which --strokes draws. It takes what was not drawn as unknown."
+    else:
+        advice = "If there are boxes, --boxes=fill takes them as outlines."
+    return NoOutlinesError(f"{location}: there are no outlines. {advice}")
 
 
 def table_of(names: Iterable[str], file: Path) -> ClassTable:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from kd_incremental.core.errors import InputError, few
 from kd_incremental.data.config import DataConfig
-from kd_incremental.data.formats.shared.contents import Contents, class_table, no_outlines, table_of
-from kd_incremental.data.formats.shared.outlines import MALFORMED, Outlined, Shape, Size, box_treatment
+from kd_incremental.data.formats.shared.contents import Contents, NoOutlinesError, class_table, no_outlines, table_of
+from kd_incremental.data.formats.shared.outlines import MALFORMED, Outlined, box_treatment
+from kd_incremental.data.formats.shared.shapes import Shape, Size
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.io.text import tidy
 
@@ -25,7 +26,9 @@ class Listed(NamedTuple):
     shapes: Callable[[Size], tuple[Size, Sequence[Shape]]]
     """As `Outlined.shapes`."""
     has_outlines: bool
-    """Whether any shape is more than a box or a point."""
+    """Whether any shape is more than a box, a line or a point."""
+    has_lines: bool = False
+    """Whether any shape is an open line."""
     split: str | None = None
     """The split, if the label file itself gives one."""
 
@@ -65,13 +68,19 @@ def contents_of(tree: Tree, config: DataConfig, names: Sequence[str], entries: S
     """Returns the classes `names`, or those of `--class_list`, with a sample for each listed image that exists.
 
     Raises:
-        NoOutlinesError: No entry has an outline, and boxes are not to be filled.
+        NoOutlinesError: There is no entry, or none has a shape that the flags let be drawn.
         InputError: None of the images exists, or one is labelled twice.
     """
+    if not entries:
+        raise NoOutlinesError(
+            f"{tree.root}: its label files hold no labelled image. Label some, and export them again."
+        )
     boxes = box_treatment(config, default="void")
-    if boxes != "fill" and not any(entry.has_outlines for entry in entries):
+    has_outlines = any(entry.has_outlines for entry in entries)
+    has_lines = any(entry.has_lines for entry in entries)
+    if not (has_outlines or boxes == "fill" or (has_lines and config.strokes)):
         label_files = dict.fromkeys(entry.file for entry in entries)
-        raise no_outlines(few(label_files) or tree.root)
+        raise no_outlines(few(label_files), has_lines)
     table = class_table(tree, config) if config.class_list else table_of(names, entries[0].file)
     contents = Contents(table, drawn=True)
     located = [(entry, _find_images(tree, entry)) for entry in entries]

@@ -10,7 +10,7 @@ import scipy.spatial
 import shapely
 from PIL import Image, ImageDraw
 
-from kd_incremental.data.formats.shared.outlines import polygon_shape
+from kd_incremental.data.formats.shared.shapes import polygon_shape
 
 Polygon = tuple[int, np.ndarray]
 """A channel, and points [count, 2] as x and y."""

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from kd_incremental.data.formats.shared.outlines import Size
+from kd_incremental.data.formats.shared.shapes import Size
 
 _BITS_PER_CHARACTER = 5
 
