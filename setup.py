@@ -46,8 +46,7 @@ setup(
         "tqdm>=4.66.5,<5",
     ],
     extras_require={
-        # From 9.11 on, cuDNN drops Pascal and Volta (GTX 1080 Ti, V100).
-        "gpu": ["tensorflow[and-cuda]", "nvidia-cudnn-cu12<9.11"],
+        "gpu": ["tensorflow[and-cuda]"],  # docs/performance.md has what Pascal and Volta cards need besides.
         "onnx": ONNX,
         "litert": LITERT,
         "heic": HEIC,
@@ -58,6 +57,7 @@ setup(
             "hypothesis>=6.177,<7",
             "import-linter>=2.5,<3",
             "mypy>=2.5,<2.6",
+            "opencv-python-headless>=4.10,<5",  # Its dnn module is the pickiest reader of our ONNX files.
             "pytest>=9.2,<10",
             "pytest-xdist>=3.9,<4",
             "ruff>=0.17,<0.18",

@@ -8,7 +8,7 @@ without loading TensorFlow.
 import importlib
 from typing import Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _PUBLIC = {
     "Distiller": "distillation.distiller",

@@ -154,7 +154,8 @@ class Network(FeatureModel):
         entry = ENCODERS[self.spec.backbone]
         if not self.spec.pixel_stage:
             return entry.ridge
-        return entry.ridge_with_pixel_stage._replace(pixel_features=self.head.pixel_features)
+        constants = entry.ridge_for_thin_things if self.spec.thin_at_side else entry.ridge_with_pixel_stage
+        return constants._replace(pixel_features=self.head.pixel_features)
 
     @property
     def linear_width(self) -> int:

@@ -21,7 +21,18 @@ def solve(statistics: Statistics, names: Sequence[str]) -> np.ndarray:
         relabel[:, background] -= relabel.diagonal() - 1
         weights = weights @ relabel
         cross = cross @ relabel
-    return as_logits(weights, cross, background, statistics.constants)
+    return as_logits(weights, cross, background, _allowing_for_strokes(statistics))
+
+
+def _allowing_for_strokes(statistics: Statistics) -> Constants:
+    """Returns the constants, with a background factor that grows as less of the photos is labelled.
+
+    People draw on a crack and beside it, so strokes overstate how common the crack is.
+    """
+    constants = statistics.constants
+    area = statistics.records.rows["sketch"]["shape"].prod(axis=1, dtype=np.int64).sum()
+    sparsity = max(area / max(statistics.pixels.sum(), 1), 1)
+    return constants._replace(background_factor=constants.background_factor * sparsity**constants.sparsity_power)
 
 
 def least_squares(statistics: Statistics) -> np.ndarray:
@@ -42,9 +53,9 @@ def _penalties(statistics: Statistics) -> np.ndarray:
     constants = statistics.constants
     diagonal = statistics.gram.diagonal()
     labelled_pixels = max(diagonal[-1], 1)
-    share = constants.penalty + constants.prior_pixels / labelled_pixels
+    share = constants.penalty + constants.prior / labelled_pixels
     penalties = np.full(len(diagonal), max(share * diagonal[constants.pixel_features :].mean(), 0) or 1.0)
-    penalties[: constants.pixel_features] = constants.pixel_penalty * labelled_pixels
+    penalties[: constants.pixel_features] = constants.pixel_penalty * labelled_pixels + constants.pixel_prior
     return penalties
 
 

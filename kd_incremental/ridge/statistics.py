@@ -38,8 +38,11 @@ class Constants(NamedTuple):
     """How many of phi's first entries are pixel features."""
     pixel_penalty: float = 0.0
     """lambda for those, for each labelled pixel."""
-    prior_pixels: float = 0.0
-    """`penalty` grows by this number over that of the labelled pixels, so a few strokes are not learned by rote."""
+    prior: float = 0.0
+    pixel_prior: float = 0.0
+    """The two penalties grow by these over the number of labelled pixels, so a few strokes are not learned by rote."""
+    sparsity_power: float = 0.0
+    """The background's scores are multiplied by the photos' area over the labelled area, to this power."""
 
 
 @dataclass(frozen=True)

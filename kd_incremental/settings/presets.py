@@ -83,8 +83,12 @@ CPU_COCO = Preset(
         "checkpoint_every": 250,
     },
     (
-        Override({"steps_per_class": 200}, scenario="15-1"),
-        Override({"steps_per_class": 200}, scenario="15-5"),
+        _lambda(1000.0, "enc"),
+        _lambda(50.0, "dec"),
+        _lambda(100.0, "spkd"),
+        _lambda(100.0, "spkd_avg"),
+        Override({"steps_per_class": 100}, scenario="15-1"),
+        Override({"steps_per_class": 100}, scenario="15-5"),
     ),
 )
 

@@ -3,7 +3,9 @@
 import dataclasses
 import json
 
+import cv2
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import tensorflow as tf
@@ -59,6 +61,29 @@ def test_onnx_takes_any_size_and_batch(model, tmp_path):
     for count, size in zip((2, 1, 1), SIZES, strict=True):
         ids, probabilities = session.run(["class_ids", "probabilities"], {"images": np.stack([photo(size)] * count)})
         assert_like_predict(model, photo(size), ids[-1], probabilities[-1])
+
+
+@pytest.mark.parametrize("model", ["dino", "aligned"], indirect=True)
+def test_opencv_runs_onnx_of_a_fixed_size(model, tmp_path):
+    assert export.main([f"--model={model.path}", f"--output={tmp_path}/model.onnx", "--size=131,250"]) == 0
+    network = cv2.dnn.readNetFromONNX(str(tmp_path / "model.onnx"))
+    network.setInput(photo((131, 250))[None].astype(np.float32))
+    ids, probabilities = network.forward(["class_ids", "probabilities"])
+    assert_like_predict(model, photo((131, 250)), ids[0], probabilities[0])
+
+
+def test_int8_is_smaller_and_gives_nearly_the_same_masks(model, tmp_path, capsys):
+    flags = [f"--model={model.path}", f"--output={tmp_path}/int8.onnx", "--int8"]
+    if (model.path / "model.keras").exists():
+        assert "--int8 is for DINOv2" in refusal(export, flags, capsys)
+        return
+    assert export.main(flags) == 0
+    weights = onnx.load(tmp_path / "int8.onnx").graph.initializer
+    in_8_bits = sum(np.prod(each.dims) for each in weights if each.data_type == onnx.TensorProto.INT8)
+    assert in_8_bits > sum(np.prod(each.dims) for each in weights) / 2
+    session = onnxruntime.InferenceSession(tmp_path / "int8.onnx", providers=["CPUExecutionProvider"])
+    (ids,) = session.run(["class_ids"], {"images": photo(SIZES[2])[None]})
+    assert np.mean(ids[0] == model.predict(photo(SIZES[2]))) >= 0.98
 
 
 def test_litert_takes_its_one_size(model, tmp_path):

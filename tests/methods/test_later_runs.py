@@ -169,8 +169,9 @@ def test_step_0_is_shared_only_where_it_is_the_same(tmp_path):
     bases = {}
     for job in schedule.jobs():
         bases.setdefault(job.config.base, set()).add(job.method.name)
-    assert sorted(map(sorted, bases.values())) == [["base"], ["dkd"], ["mib", "plop"], ["star"]]
-    assert len(schedule.jobs()) == 3 + 8
+    from_the_usual_step_0 = ["ef_cls_t", "finetune", "mib", "plop"]
+    assert sorted(map(sorted, bases.values())) == [["base", "joint"], ["dkd"], from_the_usual_step_0, ["star"]]
+    assert len(schedule.jobs()) == 3 + 1 + 2 * 6  # The first steps, the joint model, and six methods twice.
     assert schedule.manifests["overlapped_15_1"]["tables"][0]["published"]["STAR"] == {"mIoU": 72.9}
 
 

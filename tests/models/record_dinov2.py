@@ -13,6 +13,7 @@ import numpy as np
 
 FILE = Path(__file__).parents[1] / "fixtures/dinov2.npz"
 SIZES = {"small": ((70, 70), (98, 98), (42, 126), (14, 14), (28, 14)), "real": ((224, 224), (336, 448), (14, 28))}
+SIZES["base"] = ((112, 168),)
 WIDTH, DEPTH, GRID = 128, 4, 5
 
 
@@ -46,8 +47,9 @@ def record():
     config = {"hidden_size": WIDTH, "num_hidden_layers": DEPTH, "num_attention_heads": 2, "image_size": 14 * GRID}
     small = transformers.Dinov2Model(transformers.Dinov2Config(**config, patch_size=14))
     small.load_state_dict({k: torch.tensor(drawn(_name_in_file(k), v.shape)) for k, v in small.state_dict().items()})
-    real, arrays = transformers.Dinov2Model.from_pretrained("facebook/dinov2-small"), {}
-    for name, model in (("small", small), ("real", real)):
+    real, base = (transformers.Dinov2Model.from_pretrained(f"facebook/dinov2-{size}") for size in ("small", "base"))
+    arrays = {}
+    for name, model in (("small", small), ("real", real), ("base", base)):
         for size in SIZES[name]:
             pixels = (image(size) / 255 - (0.485, 0.456, 0.406)) / (0.229, 0.224, 0.225)
             with torch.inference_mode():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kd_incremental.core.paper import COCO_RESNET50
-from kd_incremental.models.encoders import DINOV2_SMALL
+from kd_incremental.models.encoders import DINOV2_BASE, DINOV2_SMALL
 from kd_incremental.models.encoders.encoder import build_encoder
 from kd_incremental.models.weights import read_pretrained
 from tests.helpers import relative_error, start_python
@@ -41,6 +41,10 @@ def real_encoder(name, backbone):
 
 def test_dinov2_has_the_features_of_pytorch():
     assert max(largest_errors(real_encoder(DINOV2_SMALL, "dinov2_small"), "real")) < 1e-5
+
+
+def test_the_larger_dinov2_has_them_too():
+    assert max(largest_errors(real_encoder(DINOV2_BASE, "dinov2_base"), "base")) < 1e-5
 
 
 def test_the_resnet_of_detr_has_the_features_of_pytorch():

@@ -44,7 +44,7 @@ def segmenting(model: Segmenter, size: Sequence[int] | None, for_tensorflow: boo
             return shrink(images, working)
         return tf.round(_shrunk_across(_shrunk_down(images, working[0]), working[1]))
 
-    @tf.function(input_signature=[_input_of(spec.imaging, size)], autograph=False)
+    @tf.function(input_signature=[input_of(spec.imaging, size)], autograph=False)
     def segment(images: tf.Tensor) -> dict[str, tf.Tensor]:
         size = tf.shape(images)[1:3]
         images = _as_rgb(images, spec.imaging)
@@ -60,7 +60,8 @@ def segmenting(model: Segmenter, size: Sequence[int] | None, for_tensorflow: boo
     return segment
 
 
-def _input_of(imaging: Imaging, size: Sequence[int] | None) -> tf.TensorSpec:
+def input_of(imaging: Imaging, size: Sequence[int] | None) -> tf.TensorSpec:
+    """Returns the shape and type of an export's input. Raises InputError if `size` has bands that it cannot take."""
     least_bands = max(imaging.bands or [1])
     takes_any_bands = imaging != Imaging()
     if size is None:

@@ -32,6 +32,8 @@ class EncoderEntry(NamedTuple):
     ridge: Constants = Constants()
     """What ridge solves with on its features."""
     ridge_with_pixel_stage: Constants = Constants()
+    ridge_for_thin_things: Constants = Constants()
+    """With a pixel stage, where the first round shows a thin or small class."""
     presence_power: float = 0.0
     """What a new model on it predicts with: see `ModelSpec`."""
 
@@ -41,6 +43,7 @@ class EncoderEntry(NamedTuple):
 
 
 _DINOV2_RIDGE = Constants(penalty=0.003, frequency_power=0.1, score_power=0.5, background_factor=1.15, true_logit=7.5)
+_WITH_PIXEL_STAGE = _DINOV2_RIDGE._replace(background_factor=1.0, pixel_penalty=1e-3, prior=3e4, pixel_prior=1e3)
 _DINOV2_SMALL = EncoderEntry(
     network="dinov2.DinoV2Small",
     imagenet=None,
@@ -51,7 +54,8 @@ _DINOV2_SMALL = EncoderEntry(
     decoders=("linear",),
     hub=DINOV2_SMALL,
     ridge=_DINOV2_RIDGE,
-    ridge_with_pixel_stage=_DINOV2_RIDGE._replace(background_factor=1.0, pixel_penalty=1e-3),
+    ridge_with_pixel_stage=_WITH_PIXEL_STAGE,
+    ridge_for_thin_things=_WITH_PIXEL_STAGE._replace(prior=1e5, pixel_prior=100.0, sparsity_power=0.1),
     presence_power=2.0,
 )
 
