@@ -76,10 +76,13 @@ def server(tmp_path):
 
 @pytest.fixture
 def hub(tmp_path_factory, monkeypatch):
-    """A Hugging Face Hub on loopback. `files` are by repository, commit and name. `main` is the newest commit."""
+    """A Hugging Face Hub on loopback. `files` are by repository, commit and name. `main` is the newest commit.
+
+    `refusals` has the status and the error code with which to answer for a repository and a name.
+    """
     import huggingface_hub
 
-    state = SimpleNamespace(main="a" * 40, asked=set(), files={})
+    state = SimpleNamespace(main="a" * 40, asked=set(), files={}, refusals={})
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -88,9 +91,10 @@ def hub(tmp_path_factory, monkeypatch):
             commit = state.main if revision == "main" else revision
             body = state.files.get((repository, commit, name), b"")
             state.asked.add(name)
-            self.send_response(200 if body else 404)
+            status, code = state.refusals.get((repository, name), (200, "") if body else (404, "EntryNotFound"))
+            self.send_response(status)
             headers = {"X-Repo-Commit": commit, "ETag": hashlib.sha256(body).hexdigest(), "Content-Length": len(body)}
-            for key, value in (headers | ({} if body else {"X-Error-Code": "EntryNotFound"})).items():
+            for key, value in (headers | ({"X-Error-Code": code} if code else {})).items():
                 self.send_header(key, str(value))
             self.end_headers()
             self.wfile.write(body if self.command == "GET" else b"")

@@ -86,6 +86,14 @@ def write_yolo(root):
         put(root / f"labels/{split}/{name}.txt", "".join(" ".join(map(str, row)) + "\n" for row in rows))
 
 
+def write_yolo_semantic(root):
+    names = "".join(f"  {number}: {name}\n" for number, name in enumerate(NAMES))
+    put(root / "scene.yaml", f"masks_dir: annotations\nnames:\n{names}label_mapping:\n  7: 1\n  1: 2\n")
+    for split, name in each():
+        put(root / f"images/{split}/{name}.png", PICTURE)
+        put(root / f"annotations/{split}/{name}.png", np.uint8([0, 7, 1])[MASK])
+
+
 def _voc(root, mask):
     for _, name in each():
         put(root / f"JPEGImages/{name}.png", PICTURE)

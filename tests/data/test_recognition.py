@@ -12,8 +12,10 @@ from kd_incremental.data.datasets.user_data import _held_out
 from kd_incremental.data.formats import LAYOUTS
 from kd_incremental.data.io.text import read_xml
 from kd_incremental.data.samples import Generated
-from kd_incremental.learner.sources import BOTH, LEARN, SCORE, open_labelled
+from kd_incremental.learner.labelled import BOTH, LEARN, SCORE
+from kd_incremental.learner.sources import open_labelled
 from tests.data.exports import MASK, NAMES, PICTURE, WRITERS, coco_file, put
+from tests.helpers import tiny_model
 
 # Masks of 24 by 32 pixels: A has 60 of them, and B 20.
 A, B, VIEW = np.zeros((3, 24, 32), np.uint8)
@@ -167,11 +169,11 @@ TABLE = {name: (write, name, 3, SCENE, "") for name, write in WRITERS.items()} |
 
 
 def read_all(root, known=(), **flags):
-    data = open_labelled(root, None, known, flags, learning=True)
+    data = open_labelled(root, None, tiny_model(known).spec if known else None, flags, learning=True)
     examples = list(data.read([LEARN, BOTH, SCORE]))
     counts = np.mean([np.bincount(labels.ravel(), minlength=256) for *_, labels in examples], axis=0)
     names = {**{value: item.name for value, item in enumerate(data.classes)}, 255: "void"}
-    return [image for _, image, _ in examples], {
+    return [image for *_, image, _ in examples], {
         n: counts[v] for v, n in names.items() if counts[v] and n != "background"
     }
 
@@ -185,6 +187,7 @@ def test_each_case_opens_with_no_flag(tmp_path, caplog, case):
     assert (len(images), found) == (count, pixels)
     assert f"--layout={layout})" in caplog.text
     assert words in caplog.text
+    assert ("layouts fit" in caplog.text) == (case == "masks among YOLO's rows")
     assert ("are not used" in caplog.text) == (case == "masks among YOLO's rows")
     photo = PICTURE if case in WRITERS else PHOTO
     assert max(np.abs(image.mean(axis=2) - photo.mean(axis=2)).mean() for image in images) < 12
@@ -271,5 +274,5 @@ def test_labelmes_line_strips_have_round_joints_and_its_masks_round_their_place(
     )
     ImageDraw.Draw(expected).line(strip, 1, 10, joint="curve")
     expected.paste(1, (29, 1, 31, 3))
-    ((_, _, labels),) = open_labelled(tmp_path, None, (), {}, learning=True).read([LEARN])
+    ((*_, labels),) = open_labelled(tmp_path, None, None, {}, learning=True).read([LEARN])
     np.testing.assert_array_equal(labels, expected)

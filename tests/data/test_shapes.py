@@ -10,6 +10,7 @@ from PIL import Image
 
 from kd_incremental.core.classes import names_of
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.imaging import Imaging
 from kd_incremental.data.samples import Reading
 from kd_incremental.data.survey import Survey
 from tests.data.exports import HEIGHT, MASK, PICTURE, WIDTH, WRITERS, coco_file, corners, put
@@ -147,6 +148,14 @@ def test_a_circle_reaches_beyond_its_points_and_yolo_rows_in_pixels_are_refused(
     yolo(tmp_path / "rows", [np.multiply(SQUARE, (WIDTH, HEIGHT))])
     with pytest.raises(InputError, match=r"scaled to 0\.\.1"):
         mask_of(tmp_path / "rows")
+
+
+def test_an_image_with_shapes_is_read_through_the_intensity_window(tmp_path):
+    labelme(tmp_path, [SQUARE])
+    put(tmp_path / "a.png", np.where(MASK, 1200, 1000).astype(np.uint16))
+    source = source_of(tmp_path)
+    decoded = source.train[0].decode(Reading(source.rules, imaging=Imaging((1000, 1200))))
+    assert np.unique(Image.open(io.BytesIO(decoded.image))).tolist() == [0, 255]
 
 
 BENT_LINE = [[4, 5], [25, 5], [25, 20]]

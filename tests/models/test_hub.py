@@ -61,7 +61,58 @@ def test_pickles_and_other_inputs_are_refused(hub):
     hub.files["me/net", OLD, "config.json"] = json.dumps({"pretrained_cfg": {"mean": [0.5] * 3}}).encode()
     with pytest.raises(InputError, match=r"inputs with the mean \[0.5"):
         read("hf://me/net")
-    assert hub.asked - {""} == {"model.safetensors", "config.json"}
+    assert hub.asked - {""} == {"model.safetensors", "model.safetensors.index.json", "config.json"}
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ((401, "GatedRepo"), "is gated. Accept its terms at https://huggingface.co/me/net, .*HF_TOKEN.$"),
+        ((403, "GatedRepo"), "is gated"),
+        ((401, "RepoNotFound"), "no such repository, or it is private"),
+        ((404, "RevisionNotFound"), "no such revision"),
+    ],
+)
+def test_a_refusal_gives_its_own_advice(hub, answer, message):
+    hub.refusals["me/net", "model.safetensors"] = answer
+    with pytest.raises(InputError, match=message):
+        read("hf://me/net")
+
+
+def test_sharded_weights_are_not_called_pickles(hub):
+    hub.files["me/large", OLD, "model.safetensors.index.json"] = b'{"weight_map": {}}'
+    with pytest.raises(InputError, match="sharded over several files") as caught:
+        read("hf://me/large")
+    assert "pickle" not in str(caught.value)
+
+
+def test_the_check_of_the_inputs_is_skipped_only_where_there_is_no_config(hub):
+    hub.refusals["me/net", "config.json"] = (403, "")
+    with pytest.raises(InputError, match=r"Could not get config\.json") as caught:
+        read("hf://me/net")
+    by_path = str(caught.value).partition("--pretrained=")[2].removesuffix(".")
+    assert read(by_path)[1] == 1
+    hub.refusals["me/net", "config.json"] = (404, "")
+    assert read("hf://me/net")[1] == 1
+    hub.go_offline()  # The cache has the weights, and no word on the config.
+    with pytest.raises(InputError, match=r"Could not get config\.json"):
+        read("hf://me/net")
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ("{", "damaged"),
+        ("[]", "damaged"),
+        ('{"pretrained_cfg": {"mean": "imagenet"}}', "damaged"),
+        ('{"pretrained_cfg": {"std": [1, 1]}}', "damaged"),
+        ('{"pretrained_cfg": null, "std": [1, 1, 1]}', r"with the std \[1, 1, 1\]"),
+    ],
+)
+def test_a_config_that_does_not_confirm_the_inputs_is_refused(hub, config, message):
+    hub.files["me/net", OLD, "config.json"] = config.encode()
+    with pytest.raises(InputError, match=message):
+        read("hf://me/net")
 
 
 @pytest.mark.parametrize("name", ["hf://net", "hf:/me/net", "hf://me/net@", "hf://me/../net", "hf://me/net/file"])

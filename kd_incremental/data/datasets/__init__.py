@@ -13,7 +13,7 @@ from kd_incremental.core.classes import Class
 from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import FOLDER_FLAGS, DataConfig
 from kd_incremental.data.io import download
-from kd_incremental.data.io.archives import unzipped
+from kd_incremental.data.io.archives import unpacked_export
 from kd_incremental.data.samples import Source
 
 # For each value of `--dataset`: its module, and its default scenario.
@@ -64,7 +64,7 @@ def _roots(config: DataConfig) -> list[Path]:
         return download.fetch(config.dataset, config.cache)
     folder = Path(config.data_dir).resolve()  # One cache, however the path is written.
     if folder.is_file():
-        folder = unzipped(folder, config.cache)
+        folder = unpacked_export(folder, config.cache)
     if not folder.is_dir():
         raise InputError(f"--data_dir={folder} is not a folder.")
     return [folder, *download.unpack_found(config.dataset, folder, config.cache)]

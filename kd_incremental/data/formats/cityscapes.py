@@ -48,13 +48,15 @@ def read(tree: Tree, config: DataConfig) -> Contents:
         Pair(image_id, photos.get(image_id, ()), masks.get(image_id, ()), (tree.root, tree.root))
         for image_id in sorted(photos | masks)
     ]
-    for pair in drop_unlabelled(pairs, contents.warnings):
-        split = tree.split_of(pair.files[0].parent)
-        if split == "test":
-            contents.expected.update(pair.files)
-        else:
-            contents.add(split, [pair])
-    if len(photos) > len(contents.pairs()):
+
+    def split_of(pair: Pair) -> str | None:
+        return tree.split_of(pair.files[0].parent)
+
+    for pair in drop_unlabelled([pair for pair in pairs if split_of(pair) != "test"], contents):
+        contents.add(split_of(pair), [pair])
+    test_files = [path for pair in pairs if split_of(pair) == "test" for path in pair.files]
+    if test_files:
+        contents.expected.update(test_files)
         contents.notes.append("The test split is not used, since Cityscapes withholds its labels.")
     return contents
 

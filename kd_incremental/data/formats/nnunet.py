@@ -41,7 +41,7 @@ def read(tree: Tree, config: DataConfig) -> Contents:
         image_folder = subfolder(f"images{ending}")
         pairs = _pairs(tree, image_folder, subfolder(f"labels{ending}"))
         contents.expected.update(tree.images_in(image_folder))  # `drop_unlabelled` names those that it skips.
-        contents.add(split, drop_unlabelled(pairs, contents.warnings))
+        contents.add(split, drop_unlabelled(pairs, contents))
     return contents
 
 

@@ -5,11 +5,17 @@ import re
 from pathlib import Path
 
 from kd_incremental.core.classes import extend, name_key
-from kd_incremental.core.errors import few
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table
-from kd_incremental.data.formats.shared.pairing import count_complete, drop_unlabelled, pair_files
-from kd_incremental.data.formats.shared.tree import Tree
+from kd_incremental.data.formats.shared.looks import look_like_masks
+from kd_incremental.data.formats.shared.pairing import (
+    count_complete,
+    count_mask_words,
+    drop_unlabelled,
+    pair_files,
+    without_role,
+)
+from kd_incremental.data.formats.shared.tree import Tree, stem_of
 from kd_incremental.data.formats.two_folders import mask_folders
 from kd_incremental.data.io.class_tables import ClassTable, read_table
 from kd_incremental.data.samples import Pair
@@ -38,10 +44,32 @@ def _is_mask(path: Path) -> bool:
     return any(path.with_name(name).exists() for name in names)
 
 
+def _masks_in(tree: Tree, folder: Path) -> set[Path]:
+    """Returns the files of a folder that are named as masks, by a word at either end or in the middle."""
+    files = tree.images_in(folder)
+    masks = {path for path in files if _is_mask(path)}
+    # Photos of people with and without a face mask are named in the same way, so the files must look like masks too.
+    candidates = _with_a_plainer_namesake([path for path in files if path not in masks])
+    return masks | {*candidates} if look_like_masks(candidates) else masks
+
+
+def _with_a_plainer_namesake(files: list[Path]) -> list[Path]:
+    """Returns the files whose names are another's with a word such as `mask` put in, as `a_mask_1` is for `a_1`."""
+    mask_words = {path: count_mask_words(stem_of(path)) for path in files}
+    if len({*mask_words.values()}) < 2:
+        return []
+    keys = {path: without_role(stem_of(path)) for path in files}
+    fewest: dict[str, int] = {}
+    for path, count in mask_words.items():
+        fewest[keys[path]] = min(count, fewest.get(keys[path], count))
+    return [path for path in files if mask_words[path] > fewest[keys[path]]]
+
+
 def _pairs(tree: Tree, folder: Path, prefix: str = "") -> list[Pair]:
     """Returns a folder's files that are named as masks, paired with its other images. Each id begins with `prefix`."""
-    images = [path for path in tree.images_in(folder) if not _is_mask(path)]
-    masks = [path for path in tree.images_in(folder) if _is_mask(path)]
+    named_as_masks = _masks_in(tree, folder)
+    images = [path for path in tree.images_in(folder) if path not in named_as_masks]
+    masks = [path for path in tree.images_in(folder) if path in named_as_masks]
     return pair_files(images, masks, (folder, folder), prefix)
 
 
@@ -54,8 +82,7 @@ def _folders(tree: Tree) -> list[Path]:
     with_class_list = {file.parent for file in tree.named("_classes.csv")}
 
     def holds_both(folder: Path) -> bool:
-        is_mask = [_is_mask(path) for path in tree.images_in(folder)]
-        if all(is_mask) or not any(is_mask):
+        if not 0 < len(_masks_in(tree, folder)) < len(tree.images_in(folder)):
             return False
         if folder in with_class_list or not named_for_masks:
             return True
@@ -80,10 +107,12 @@ def read(tree: Tree, config: DataConfig) -> Contents:
         table = tables.get(folder, ClassTable(()))
         value_names = tuple((item.id, item.name) for item in table.classes) + table.repeats
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
-        pairs = drop_unlabelled(_pairs(tree, folder, prefix), contents.warnings)
+        pairs = drop_unlabelled(_pairs(tree, folder, prefix), contents)
         contents.add(split, [dataclasses.replace(pair, names=value_names) for pair in pairs])
-    if unused := [folder for folder in tree.image_folders if folder not in folders]:
-        contents.warnings.append(f"Skipping {few(unused)}: there are no masks beside those images.")
+    for folder in tree.image_folders:
+        if folder not in folders:
+            contents.tally("Skipping {folders}: there are no masks beside those images.", folder)
+            contents.reported.update(tree.images_in(folder))
     return contents
 
 

@@ -167,7 +167,8 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
     without_masks = [folder for folder in images if folder not in masks_of]
     contents = Contents(class_table(tree, config))
     for copy, original in _copies_in_other_formats(tree, list(masks_of)).items():
-        contents.warnings.append(f"Skipping {copy}: it repeats {original} in another format.")
+        contents.tally("Skipping {folders}: the images are those of {names} in another format.", copy, [str(original)])
+        contents.reported.update(tree.images_in(copy))
         for folder in masks_of.pop(copy):
             contents.expected.update(tree.images_in(folder))
 
@@ -180,12 +181,13 @@ def read_folders(tree: Tree, config: DataConfig, images: Sequence[Path], masks: 
             if not classes_named_by(tree, its_masks):
                 raise InputError(contents.ambiguity)
         if _look_of(tree, folder) < _Look.PHOTOS and len(images) > len(masks_of):
-            contents.warnings.append(f"The images in {folder} look like masks or depth maps, and are taken as photos.")
+            contents.tally("The images in {folders} look like masks or depth maps, and are taken as photos.", folder)
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
         pairs = [pair for mask_folder in its_masks for pair in _pairs(tree, folder, mask_folder, prefix)]
-        contents.add(split, drop_unlabelled(_merge_by_id(pairs), contents.warnings))
-    if without_masks:
-        contents.warnings.append(f"Skipping {few(without_masks)}: there are no masks for those images.")
+        contents.add(split, drop_unlabelled(_merge_by_id(pairs), contents))
+    for folder in without_masks:
+        contents.tally("Skipping {folders}: there is no folder of masks for those images.", folder)
+        contents.reported.update(tree.images_in(folder))
     return contents
 
 

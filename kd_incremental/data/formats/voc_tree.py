@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kd_incremental.core.errors import InputError, few
+from kd_incremental.core.errors import InputError
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.contents import Contents, class_table
 from kd_incremental.data.formats.shared.pairing import pair_files
@@ -43,8 +43,9 @@ def read(tree: Tree, config: DataConfig) -> Contents:
             contents.add(tree.split_of(mask_root), with_masks)
             used_ids = {pair.id for pair in with_masks}
             why_skipped = "they have no mask"
-        if skipped := [pair.id for pair in pairs if pair.id not in used_ids]:
-            contents.warnings.append(f"Skipping {few(skipped)}: {why_skipped}.")
+        if skipped := [pair for pair in pairs if pair.id not in used_ids]:
+            contents.tally(f"Skipping {{names}}: {why_skipped}.", mask_root, [pair.id for pair in skipped])
+            contents.reported.update(path for pair in skipped for path in pair.files)
     return contents
 
 

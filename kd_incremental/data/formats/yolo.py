@@ -6,7 +6,7 @@
 import functools
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import yaml
@@ -20,15 +20,19 @@ from kd_incremental.data.formats.shared.polygons import trace
 from kd_incremental.data.formats.shared.shapes import MAX_REACH, Shape, Size, box_shape, points_of, polygon_shape
 from kd_incremental.data.formats.shared.tree import Tree, stem_of
 from kd_incremental.data.formats.shared.writer import Photo, Writer
+from kd_incremental.data.formats.shared.yolo_names import yaml_names
 from kd_incremental.data.io.class_tables import ClassTable
-from kd_incremental.data.io.text import read_lines, read_text, read_yaml_entry
+from kd_incremental.data.io.text import read_lines
 
 TITLE = "YOLO polygons"
 # A class's number, three numbers that look like coordinates from 0 to 1, and something more.
 _ROW = re.compile(r"\d+(\.0+)?(\s+-?[01]?[.,]?\d[\d.eE+-]*){3}\s.*")
 _NUMBERS_IN_BOX_ROW = 5
-_USUAL_FOLDER_NAMES = {"image": "images", "img": "images", "imgs": "images", "label": "labels"}
+_IMAGE_FOLDER_NAMES = ("images", "image", "imgs", "img")
+_LABEL_FOLDER_NAMES = ("labels", "label")
 _WRITTEN_IMAGES = "images/train"
+_EMPTY_VAL = "images/val"
+_YAML_HEADING = "# To train with Ultralytics, first move some photos to images/val, and their labels to labels/val.\n"
 
 
 def _label_files(tree: Tree, folder: Path) -> dict[str, Path]:
@@ -45,16 +49,13 @@ def _rows(files: Iterable[Path]) -> Iterator[str]:
 def _label_folders(tree: Tree) -> dict[Path, Path | None]:
     """Returns the folder of labels for each folder of images, or None for an `images` folder that lacks one.
 
-    It has `labels` in place of the last `images` in the path, or is the same folder if label files lie beside the
-    images.
+    It has `labels` in place of an `images` in the path, or is the same folder if label files lie beside the images.
     """
-    text_folders = {_usual_path(tree, folder): folder for folder in tree.folders if _label_files(tree, folder)}
+    text_folders = {_lowered_path(tree, folder): folder for folder in tree.folders if _label_files(tree, folder)}
     labels_of: dict[Path, Path | None] = {}
     for folder in tree.image_folders:
-        path = _usual_path(tree, folder)
-        if "images" in path:
-            last = max(level for level, name in enumerate(path) if name == "images")
-            labels_of[folder] = text_folders.get((*path[:last], "labels", *path[last + 1 :]))
+        if candidates := _label_paths(_lowered_path(tree, folder)):
+            labels_of[folder] = next((text_folders[path] for path in candidates if path in text_folders), None)
         if not labels_of.get(folder) and _holds_rows(tree, folder, folder):
             labels_of[folder] = folder
     # Pictures among another folder's labels are the masks that the rows were traced from.
@@ -62,10 +63,14 @@ def _label_folders(tree: Tree) -> dict[Path, Path | None]:
     return {images: labels for images, labels in labels_of.items() if images not in labels_of_others}
 
 
-def _usual_path(tree: Tree, folder: Path) -> tuple[str, ...]:
-    """Returns the names in a folder's path in lower case, with variants such as `img` spelled as YOLO does."""
-    names = [name.lower() for name in tree.parts(folder)]
-    return tuple(_USUAL_FOLDER_NAMES.get(name, name) for name in names)
+def _lowered_path(tree: Tree, folder: Path) -> tuple[str, ...]:
+    return tuple(name.lower() for name in tree.parts(folder))
+
+
+def _label_paths(path: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """Returns the path with `labels` in place of each `images` in turn. The last comes first, as in Ultralytics."""
+    levels = [level for level, name in enumerate(path) if name in _IMAGE_FOLDER_NAMES]
+    return [(*path[:level], name, *path[level + 1 :]) for level in reversed(levels) for name in _LABEL_FOLDER_NAMES]
 
 
 def _holds_rows(tree: Tree, images: Path, labels: Path) -> bool:
@@ -102,7 +107,8 @@ def read(tree: Tree, config: DataConfig) -> Contents:
     splits = [tree.split_of(folder) for folder in folders]
     for (folder, label_folder), split in zip(folders.items(), splits, strict=True):
         if not label_folder:
-            contents.warnings.append(f"Skipping {folder}: there is no folder of labels for those images.")
+            contents.tally("Skipping {folders}: there is no folder of labels for those images.", folder)
+            contents.reported.update(tree.images_in(folder))
             continue
         label_files = _label_files(tree, label_folder)
         prefix = tree.id_prefix(folder) if splits.count(split) > 1 else ""
@@ -119,23 +125,8 @@ def read(tree: Tree, config: DataConfig) -> Contents:
             )
             contents.add(split, [sample])
         if orphans := sorted(label_files.keys() - {*map(stem_of, images)}):
-            contents.warnings.append(f"Skipping the labels {few(orphans)}: {folder} has no such images.")
+            contents.tally("Skipping the labels {names}: there are no such images in {folders}.", folder, orphans)
     return contents
-
-
-def _names_in(file: Path) -> dict[int, str]:
-    """Returns a YAML file's class names by number. A file without `names` gives none, and need not even be valid."""
-    if not re.search(r"(?i)\bnames\W*:", read_text(file)):
-        return {}
-    entry = read_yaml_entry(file, "names")
-    if entry is None:
-        return {}
-    names = {str(number): name for number, name in enumerate(entry)} if isinstance(entry, list) else entry
-    if not names or isinstance(names, str) or not all(re.fullmatch(r"[0-9]{1,9}", number) for number in names):
-        raise InputError(f"{file}: names must be a list, or map each class's number to its name.")
-    if read_yaml_entry(file, "kpt_shape"):
-        raise InputError(f"{file} has a kpt_shape, so its rows hold keypoints, not outlines.")
-    return dict(sorted((int(number), name) for number, name in names.items()))
 
 
 def _class_names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassTable]:
@@ -143,15 +134,8 @@ def _class_names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassT
 
     They come from `--class_list`, or else `data.yaml` or `dataset.yaml`, or else any YAML file, or else a class list.
     """
-    yaml_files = [] if config.class_list else tree.files(".yaml", ".yml")
-    usual_files = [file for file in yaml_files if file.stem.lower() in ("data", "dataset")]
-    names_by_file = _names_by_file(usual_files) or _names_by_file(yaml_files)
-    if names_by_file:
-        file, names = next(iter(names_by_file.items()))
-        if any(other != names for other in names_by_file.values()):
-            raise InputError(
-                f"{few(names_by_file)} name different classes. Keep one, or list the names in --class_list."
-            )
+    if not config.class_list and (found := yaml_names(tree.files(".yaml", ".yml"))):
+        file, names = found
         return names, table_of(names.values(), file)
     if table := class_table(tree, config):
         return {item.id: item.name for item in table.classes}, table
@@ -159,11 +143,6 @@ def _class_names(tree: Tree, config: DataConfig) -> tuple[dict[int, str], ClassT
         f"{tree.root} has YOLO labels but no YAML file with their names. Write one name a line, for the classes "
         "0, 1, ... in turn, into a file anywhere, and pass it as --class_list."
     )
-
-
-def _names_by_file(yaml_files: Iterable[Path]) -> dict[Path, dict[int, str]]:
-    """Returns the class names in each of the files that has any."""
-    return {file: names for file in yaml_files if (names := _names_in(file))}
 
 
 def _shapes(file: Path | None, names: dict[int, str], size: Size) -> tuple[Size, list[Shape]]:
@@ -201,8 +180,11 @@ def _parse_row(row: str, names: dict[int, str], size: Size) -> tuple[str, np.nda
 class FormatWriter(Writer):
     """Copies the photos into `images/train/`, and writes their polygons to `labels/train/`, and a `data.yaml`."""
 
+    def names_for(self, photo: PurePosixPath) -> list[str]:
+        return super().names_for(_written_name(photo))
+
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
-        name = self.copy_photo(photo, _WRITTEN_IMAGES)
+        name = self.copy_photo(photo._replace(name=_written_name(photo.name)), _WRITTEN_IMAGES)
         height, width = channels.shape
         rows = []
         for channel, points in trace(channels, self.objects):
@@ -214,5 +196,15 @@ class FormatWriter(Writer):
 
     def finish(self) -> None:
         names = {number: self.classes[channel].name for number, channel in enumerate(self.objects)}
-        content = {"train": _WRITTEN_IMAGES, "val": _WRITTEN_IMAGES, "names": names}  # Ultralytics insists on a val.
-        write_text(self.folder / "data.yaml", yaml.safe_dump(content, allow_unicode=True, sort_keys=False))
+        # Ultralytics refuses a file without a val. Tools import the photos of each split, so it must not repeat train.
+        content = {"train": _WRITTEN_IMAGES, "val": _EMPTY_VAL, "names": names}
+        text = yaml.safe_dump(content, allow_unicode=True, sort_keys=False)
+        write_text(self.folder / "data.yaml", _YAML_HEADING + text)
+        for folder in (_EMPTY_VAL, "labels/val"):
+            (self.folder / folder).mkdir(parents=True, exist_ok=True)
+
+
+def _written_name(photo: PurePosixPath) -> PurePosixPath:
+    """Returns a photo's path with `images_` for each folder `images`, which Ultralytics would turn into `labels`."""
+    folders = ["images_" if name == "images" else name for name in photo.parent.parts]
+    return PurePosixPath(*folders, photo.name)

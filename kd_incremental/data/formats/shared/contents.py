@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kd_incremental.core.classes import VOID, name_key, numbered
-from kd_incremental.core.errors import InputError
+from kd_incremental.core.errors import InputError, few
 from kd_incremental.data.config import DataConfig
 from kd_incremental.data.formats.shared.tree import Tree
 from kd_incremental.data.io.class_tables import ClassTable, read_table
@@ -31,6 +31,14 @@ class NoOutlinesError(InputError):
 
 
 @dataclass
+class _Tally:
+    """The names and the folders that one warning is about."""
+
+    names: list[str] = field(default_factory=list)
+    folders: list[Path] = field(default_factory=list)
+
+
+@dataclass
 class Contents:
     """The classes and samples that a layout's `read` has found, with what the user should be told about them."""
 
@@ -48,9 +56,29 @@ class Contents:
     """Pictures that no sample uses, but that need no warning."""
     ambiguity: str = ""
     """The error to raise about several folders of masks for one of images, unless those turn out to be classes."""
+    reported: set[Path] = field(default_factory=set)
+    """Pictures that no sample uses, and that a warning has counted."""
+    _tallies: dict[str, _Tally] = field(default_factory=dict)
+
+    def tally(self, message: str, folder: Path, names: Iterable[str] = ()) -> None:
+        """Notes a warning that may hold for many folders, and is given once. It has `{folders}`, `{names}` or both."""
+        tally = self._tallies.setdefault(message, _Tally())
+        tally.folders.append(folder)
+        tally.names.extend(names)
+
+    def tallied_warnings(self) -> list[str]:
+        """Returns each warning that `tally` has noted, with its first few names and folders and a count of the rest."""
+        return [
+            message.format(names=few(tally.names), folders=few(dict.fromkeys(tally.folders)))
+            for message, tally in self._tallies.items()
+        ]
 
     def add(self, split: str | None, samples: Iterable[Sample]) -> None:
         self.splits.setdefault(split, []).extend(samples)
+
+    def files(self) -> set[Path]:
+        """Returns the files that the samples of all splits are read from."""
+        return {path for samples in self.splits.values() for sample in samples for path in sample.files}
 
     def pairs(self) -> list[Pair]:
         """Returns the samples of all splits that are pairs of image and mask files."""
@@ -66,9 +94,14 @@ def class_table(tree: Tree, config: DataConfig) -> ClassTable | None:
     """Returns the class list that `--class_list` names, or else the one that the export brings, or else None."""
     if config.class_list:
         return read_table(Path(config.class_list))
-    files = [path for name in _CLASS_LIST_NAMES for path in tree.named(name) if path.is_file()]
-    files += [path for path in tree.files(".csv") if "class" in path.stem.lower() and "dict" in path.stem.lower()]
+    files = class_list_files(tree)
     return read_table(files[0]) if files else None
+
+
+def class_list_files(tree: Tree) -> list[Path]:
+    """Returns the files that are named as class lists, the likeliest first."""
+    files = [path for name in _CLASS_LIST_NAMES for path in tree.named(name) if path.is_file()]
+    return files + [path for path in tree.files(".csv") if "class" in path.stem.lower() and "dict" in path.stem.lower()]
 
 
 def no_outlines(location: object, has_lines: bool = False) -> NoOutlinesError:

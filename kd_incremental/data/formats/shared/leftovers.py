@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from kd_incremental.core.errors import few, listing
+from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.formats.shared.contents import Contents
 from kd_incremental.data.formats.shared.looks import look_like_masks
 from kd_incremental.data.formats.shared.tree import Tree, stem_of, words_of
@@ -13,22 +14,24 @@ from kd_incremental.data.io.text import ends_of
 
 # The names of folders whose pictures look like class masks but are not.
 NOT_CLASSES = re.compile(r"instance|segmentation.?object|visuali[sz]|overlay|preview|(?<![a-z])edges?(?![a-z])")
-_ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".nii", ".gz", ".nrrd", ".mha", ".dcm")
+_ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".nii", ".gz", ".nrrd", ".mha", ".dcm")
+_PICTURES_LOOKED_AT = 20
 _WHY_UNREAD = {
     _ARRAY_SUFFIXES: "arrays and volumes are not read; save PNG files",
+    (".mat",): "MATLAB files are read only as masks, with the names of their photos, beside them or in a folder",
     (".zip", ".tar", ".tgz", ".rar", ".7z"): "archives inside the data are not unpacked; unpack them",
-    (".heic", ".avif", ".jp2", ".exr"): "that kind of picture is not read; save PNG or JPEG files",
+    (".avif", ".jp2", ".exr"): "that kind of picture is not read; save PNG or JPEG files",
     (".mp4", ".avi", ".mov"): "videos are not read; save their frames",
 }
 
 
 def unused_pictures(tree: Tree, contents: Contents) -> list[str]:
     """Returns a list with one warning about the pictures that no sample uses and no other warning names, if any."""
-    used = {path for samples in contents.splits.values() for sample in samples for path in sample.files}
+    accounted_for = contents.files() | contents.expected | contents.reported
     earlier_warnings = " ".join(contents.warnings)
     descriptions = []
     for folder in tree.image_folders:
-        unused = [path for path in tree.images_in(folder) if path not in used and path not in contents.expected]
+        unused = [path for path in tree.images_in(folder) if path not in accounted_for]
         if not unused or _is_mentioned(folder, unused, earlier_warnings) or NOT_CLASSES.search(words_of(folder.name)):
             continue
         kind = "masks" if look_like_masks(unused) else "photos"
@@ -82,12 +85,15 @@ def _hint(tree: Tree) -> str:
             "Nearest is two_folders, but no folder is named like masks, or looks like the masks of another. If one "
             "holds them, name it with --mask_folder."
         )
-    if tree.files(".txt", ".csv"):
-        return "Nearest is yolo, but no text file is named after a photo and holds rows of a class and its points."
-    for path in tree.files(*IMAGE_SUFFIXES)[:20]:
+    pictures = tree.files(*IMAGE_SUFFIXES)
+    for path in [*pictures[:_PICTURES_LOOKED_AT], *evenly_spaced(pictures, _PICTURES_LOOKED_AT)]:
         if look_like_masks([path]):
             return f"{path.name} looks like a mask, but its name pairs it with no photo. Name it as PHOTO_mask.png."
-    return "There are photos and no labels." if tree.files(*IMAGE_SUFFIXES) else "There is no photo."
+    if tree.files(".txt"):
+        return "Nearest is yolo, but no text file is named after a photo and holds rows of a class and its points."
+    if files := tree.files(".csv"):
+        return f"As for {files[0].name}: labels in a table are not read; save a mask for each photo, as PHOTO_mask.png."
+    return "There are photos and no labels." if pictures else "There is no photo."
 
 
 def _shown_path(tree: Tree, folder: Path) -> str:

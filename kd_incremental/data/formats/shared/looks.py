@@ -5,17 +5,28 @@ from pathlib import Path
 
 import numpy as np
 
+from kd_incremental.core.classes import Color
 from kd_incremental.core.errors import InputError
 from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.io.images import opened
-from kd_incremental.data.io.stored_pixels import LOSSY_FORMATS, read_black_and_white
+from kd_incremental.data.io.stored_pixels import is_lossy, read_black_and_white, read_stored
 
+WHITE = (255, 255, 255)
+_BLACK = (0, 0, 0)
 _FILES_LOOKED_AT = 5
+_MOST_VALUES_IN_A_MASK = 32
+_DARKEST_WHITE = 250
 
 
 def look_like_masks(paths: Sequence[Path]) -> bool:
     """Returns whether a few of the files, spread over the list, all consist of flat areas of colour."""
     return bool(paths) and all(map(_is_flat, evenly_spaced(paths, _FILES_LOOKED_AT)))
+
+
+def has_many_values(paths: Sequence[Path]) -> bool:
+    """Returns whether one of a few readable files has more distinct values than masks usually have."""
+    looked_at = evenly_spaced(paths, _FILES_LOOKED_AT)
+    return any(len(np.unique(_pixels_in(path))) > _MOST_VALUES_IN_A_MASK for path in looked_at)
 
 
 def look_like_depth(paths: Sequence[Path]) -> bool:
@@ -30,6 +41,31 @@ def look_like_depth(paths: Sequence[Path]) -> bool:
 def are_black_and_white(paths: Sequence[Path]) -> bool:
     """Returns whether a few of the files, spread over the list, can all be read as masks of one class."""
     return bool(paths) and all(_white_in(path) is not None for path in evenly_spaced(paths, _FILES_LOOKED_AT))
+
+
+def are_white_on_black(paths: Sequence[Path]) -> bool:
+    """Returns whether a few of the files mark things with 255, perhaps blurred, and none with the class value 1."""
+    if not are_black_and_white(paths):
+        return False
+    held = [np.unique(_pixels_in(path)).tolist() for path in evenly_spaced(paths, _FILES_LOOKED_AT)]
+    has_class_1 = any(values in ([1], [0, 1], [1, 255], [0, 1, 255]) for values in held)
+    return not has_class_1 and any(255 in values for values in held)
+
+
+def marks_in(path: Path) -> set[Color]:
+    """Returns the colours or greys other than black that a mask shows. An unreadable file has none.
+
+    The value 1 counts as white, and so do the greys of a blurred white.
+    """
+    try:
+        if is_lossy(path):
+            return {WHITE}
+        colors = {*read_stored(path).shown_colors()} - {_BLACK}
+    except InputError:
+        return set()
+    if len(colors) > 1:
+        return colors if _white_in(path) is None else {WHITE}
+    return {WHITE if color == (1, 1, 1) or min(color) >= _DARKEST_WHITE else color for color in colors}
 
 
 def show_field_of_view(paths: Sequence[Path]) -> bool:
@@ -53,16 +89,22 @@ def _white_in(path: Path) -> np.ndarray | None:
         return None
 
 
+def _pixels_in(path: Path) -> np.ndarray:
+    """Returns [height, width, channels] as a picture or a MATLAB file stores them. Raises InputError if it cannot."""
+    if path.suffix.lower() == ".mat":
+        return np.atleast_3d(read_stored(path).codes)
+    with opened(path) as image:
+        return np.atleast_3d(np.asarray(image))
+
+
 def _is_flat(path: Path) -> bool:
     """Returns whether an image consists of flat areas with sharp edges. A JPEG must be black and white."""
     try:
-        with opened(path) as image:
-            lossy = image.format in LOSSY_FORMATS
-            pixels = np.atleast_3d(np.asarray(image))
+        if is_lossy(path):
+            return _white_in(path) is not None
+        pixels = _pixels_in(path)
     except InputError:
         return False
-    if lossy:
-        return _white_in(path) is not None
     if pixels.shape[1] < 2:
         return False
     equals_left_neighbour = (pixels[:, 1:] == pixels[:, :-1]).all(axis=2)
@@ -75,5 +117,5 @@ def _changes_gradually(pixels: np.ndarray) -> bool:
     vertical_steps = np.abs(np.diff(signed, axis=0)).max(axis=2)
     horizontal_steps = np.abs(np.diff(signed, axis=1)).max(axis=2)
     steps = np.concatenate([vertical_steps.ravel(), horizontal_steps.ravel()])
-    has_many_values = len(np.unique(pixels)) >= 12
-    return has_many_values and bool(np.sum(steps == 1) >= 0.8 * np.count_nonzero(steps))
+    has_enough_values = len(np.unique(pixels)) >= 12
+    return has_enough_values and bool(np.sum(steps == 1) >= 0.8 * np.count_nonzero(steps))

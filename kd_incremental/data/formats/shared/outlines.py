@@ -57,7 +57,7 @@ class Outlined:
         """Returns the image, and a mask with the shapes painted on the background."""
         try:
             image_file = self.image()
-            picture = read_image(image_file)
+            picture = read_image(image_file, reading.imaging)
             height, width = picture.pixels.shape[:2]
             drawn_sideways = reading.orientation == "stored" and swaps_sides(picture.orientation)
             image_size = (width, height) if drawn_sideways else (height, width)

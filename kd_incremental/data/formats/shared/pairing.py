@@ -1,4 +1,4 @@
-"""Pairing masks with images whose names differ from theirs by a prefix or a suffix."""
+"""Pairing masks with images whose names differ from theirs by a prefix, a suffix, or a word such as `mask`."""
 
 import itertools
 import operator
@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
-from kd_incremental.core.errors import few
-from kd_incremental.data.formats.shared.tree import stem_of
+from kd_incremental.data.formats.shared.contents import Contents
+from kd_incremental.data.formats.shared.tree import stem_of, words_of
 from kd_incremental.data.samples import Pair
 
 # The places where a name may be cut: on either side of a separator, and between a digit and anything else.
@@ -16,9 +16,12 @@ _BOUNDARY = re.compile(r"(?<=[\W_])|(?=[\W_])|(?<=\d)(?=\D)|(?<=\D)(?=\d)")
 _NUMBER_AT_END = re.compile(r"[ _.-]\(?\d+\)?$")
 _PART_NUMBER_AT_END = re.compile(r"[ _.-]\(?\d{1,2}\)?$")
 _MAX_AFFIXES = 12
+# The words that say what a file is, and not which image it belongs to.
+_MASK_WORD = re.compile(r"masks?|labels?|gt|groundtruth|seg|segmentation|anno(tation)?s?")
+_PHOTO_WORD = re.compile(r"images?|imgs?|photo|raw|rgb")
 
 _Trim = Callable[[str], str]
-"""Takes a prefix or a suffix off a stem. What remains is its key, and files with equal keys form a pair."""
+"""Takes a part off a stem. What remains is its key, and files with equal keys form a pair."""
 
 
 def pair_files(
@@ -95,17 +98,35 @@ def count_complete(pairs: Iterable[Pair]) -> int:
     return sum(bool(pair.images and pair.masks) for pair in pairs)
 
 
-def drop_unlabelled(pairs: Sequence[Pair], warnings: list[str]) -> Sequence[Pair]:
-    """Returns the pairs that have a mask, and appends a warning about the others to `warnings`.
+def drop_unlabelled(pairs: Sequence[Pair], contents: Contents) -> Sequence[Pair]:
+    """Returns the pairs that have a mask, and notes a warning about the others in `contents`.
 
     If a mask lacks its image too, the names may be at fault. Then all pairs stay, so that decoding reports them.
     """
-    unlabelled = [pair.id for pair in pairs if not pair.masks]
+    unlabelled = [pair for pair in pairs if not pair.masks]
     if not unlabelled or not all(pair.images for pair in pairs):
         return pairs
     _, mask_folder = pairs[0].folders
-    warnings.append(f"Skipping {few(unlabelled)}: they have no mask in {mask_folder}.")
+    contents.tally("Skipping {names}: they have no mask in {folders}.", mask_folder, [pair.id for pair in unlabelled])
+    contents.reported.update(path for pair in unlabelled for path in pair.images)
     return [pair for pair in pairs if pair.masks]
+
+
+def without_role(stem: str) -> str:
+    """Returns a stem without words such as `mask` and `img`: `a_mask_1`, `aMask1` and `a-img-1` all give `a_1`."""
+    words = [word for word in _words_in(stem) if not _MASK_WORD.fullmatch(word) and not _PHOTO_WORD.fullmatch(word)]
+    return "_".join(words)
+
+
+def count_mask_words(stem: str) -> int:
+    """Returns how many words such as `mask` and `gt` a stem has, at any place."""
+    return sum(bool(_MASK_WORD.fullmatch(word)) for word in _words_in(stem))
+
+
+def _words_in(stem: str) -> list[str]:
+    """Returns a stem's words in lower case, and its numbers."""
+    text = re.sub(r"ground.?truth", "groundtruth", words_of(stem))
+    return re.findall(r"\d+|[^\W\d_]+", text)
 
 
 def _best_trims(image_stems: Collection[str], mask_stems: Collection[str]) -> tuple[_Trim, _Trim]:
@@ -127,7 +148,19 @@ def _best_trims(image_stems: Collection[str], mask_stems: Collection[str]) -> tu
             if matched > most_matched and 2 * matched >= most_possible:
                 best = (trim_image, trim_mask)
                 most_matched = matched
+    if most_matched < most_possible:
+        matched = _count_matched_without_role(image_stems, mask_stems)
+        if matched > most_matched and 2 * matched >= most_possible:
+            return without_role, without_role
     return best
+
+
+def _count_matched_without_role(image_stems: Collection[str], mask_stems: Collection[str]) -> int:
+    """Returns how many images get a mask under `without_role`, or 0 if that would make two images one."""
+    image_keys = {*map(without_role, image_stems)}
+    if len(image_keys) < len(image_stems):
+        return 0
+    return len(image_keys & {*map(without_role, mask_stems)} - {""})
 
 
 def _try_trims(stems: Collection[str], trims_for: Callable[[str], list[_Trim]]) -> list[tuple[_Trim, set[str]]]:

@@ -53,8 +53,10 @@ def stem_of(path: Path) -> str:
 class Tree:
     """The folders and files under `root`, which are listed once, on first use."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, image_suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> None:
         self.root = root
+        self.image_suffixes = image_suffixes
+        """The extensions of the files that may be photos or masks."""
         self.skipped: list[Path] = []
         """The folders that this program wrote. Reading `folders` fills it."""
 
@@ -100,7 +102,14 @@ class Tree:
 
     def images_in(self, folder: Path) -> list[Path]:
         """Returns the image files directly in a folder, whether they are photos or masks."""
-        return [path for path in self.folders.get(folder, ()) if path.suffix.lower() in IMAGE_SUFFIXES]
+        return self._images_by_folder.get(folder, [])
+
+    @functools.cached_property
+    def _images_by_folder(self) -> dict[Path, list[Path]]:
+        return {
+            folder: [path for path in paths if path.suffix.lower() in self.image_suffixes]
+            for folder, paths in self.folders.items()
+        }
 
     @functools.cached_property
     def image_folders(self) -> list[Path]:
