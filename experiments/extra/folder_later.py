@@ -1,9 +1,7 @@
 """The later methods beside the paper's and ridge, on a folder with VOC's 21 classes: overlapped 15-5 and 15-1.
 
-    make folder-later DATA_DIR=... FLAGS="--pretrained=... --holdout"
-    python experiments/tuning/score_on_test.py checkpoints folder_later
-
-docs/results.md has the scores.
+make folder-later DATA_DIR=... FLAGS="--pretrained=... --holdout"
+python experiments/tuning/score_on_test.py checkpoints folder_later
 """
 
 from kd_incremental.experiment.design import DKD, EF_CLS_T, FINE_TUNING, MIB, PLOP, RIDGE, STAR, Setup

@@ -1,8 +1,6 @@
 """Ridge against MiB on a folder with VOC's 21 classes: overlapped 15-1, with the `small` preset.
 
-    make folder-overlapped DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
-
-docs/results.md has the scores.
+make folder-overlapped DATA_DIR=... FLAGS="--pretrained=... --run_seeds=0,1,2"
 """
 
 from kd_incremental.experiment.design import MIB, RIDGE, Setup

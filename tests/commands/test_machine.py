@@ -13,7 +13,7 @@ from kd_incremental.benchmarks import checkup
 from kd_incremental.core.bars import Bar
 from kd_incremental.devices import cluster, gpu_help
 from kd_incremental.distillation import parity
-from kd_incremental.ridge.accumulate import Counter
+from kd_incremental.ridge.accumulate import Accumulator
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.progress import Progress
 from tests.helpers import quick_flags, write_folder
@@ -21,7 +21,7 @@ from tests.helpers import quick_flags, write_folder
 
 @pytest.mark.parametrize(("error", "state"), [(1e-6, "ok"), (1e-3, "FAILED")])
 def test_check_reports_each_part_and_writes_nothing(tmp_path, capsys, monkeypatch, error, state):
-    # tests/test_parity.py runs the recordings themselves.
+    # tests/distillation/test_parity.py runs the recordings themselves.
     monkeypatch.setattr(parity, "paper_model", lambda *_: None)
     monkeypatch.setattr(parity.Recordings, "forward_errors", lambda *_: {"outputs": error})
     monkeypatch.setattr(parity.Recordings, "update_errors", lambda *_: {})
@@ -80,9 +80,9 @@ def test_a_gpu_newer_than_the_kernels_is_named(monkeypatch, caplog, built, capab
 
 @pytest.mark.parametrize("tf32", [False, True])
 def test_tf32_is_off_unless_asked_for_and_never_reaches_the_sums(tmp_path, monkeypatch, tf32):
-    seen, measure, is_on = {}, Counter.measure, tf.config.experimental.tensor_float_32_execution_enabled
+    seen, measure, is_on = {}, Accumulator.measure, tf.config.experimental.tensor_float_32_execution_enabled
     monkeypatch.setattr(Progress, "update", lambda *_: seen.update(updates=is_on()))
-    monkeypatch.setattr(Counter, "measure", lambda *args: seen.update(sums=is_on()) or measure(*args))
+    monkeypatch.setattr(Accumulator, "measure", lambda *args: seen.update(sums=is_on()) or measure(*args))
     assert train.main(quick_flags(write_folder(tmp_path), tmp_path / "run", scenario=None, tf32=tf32 or None)) == 0
     assert seen == {"updates": tf32, "sums": False}
     assert json.loads((tmp_path / "run/config.json").read_text())["settings"]["tf32"] is tf32

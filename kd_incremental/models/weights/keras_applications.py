@@ -69,7 +69,7 @@ def _inspect(path: Path) -> tuple[str, list[str]]:
             if "model.weights.h5" not in archive.namelist():
                 raise InputError(
                     f"{path} is a zip file but no Keras model. PyTorch's .pth files are pickles, which can run "
-                    "code, and are not read: save the state dict as safetensors (docs/files.md)."
+                    "code, and are not read: save the state dict as safetensors (docs/data-formats.md)."
                 )
         return ".keras", []
     with h5py.File(path, "r") as file:
