@@ -22,6 +22,7 @@ from kd_incremental.distillation.loss import Loss, Supervision, cross_entropy, h
 from kd_incremental.distillation.weighting import class_weight_table, weights_of_pixels
 from kd_incremental.models.feature_model import FeatureModel, Features
 
+Batch = tuple[tf.Tensor, ...]
 Logs = dict[str, tf.Tensor]
 
 
@@ -34,8 +35,8 @@ class _Setup:
     Attributes:
         teacher: M_(k-1), if there is one.
         losses: The distillation terms L_D.
-        cross_entropy_owner: The loss whose `own_cross_entropy` replaces Eq. 2, if there is one.
-        class_weights: The weight of each label value, from `fit`'s `class_weight`.
+        cross_entropy_owner: The loss whose `own_cross_entropy` replaces L_CE, the paper's Eq. 2, if there is one.
+        class_weights: The weight of each label value, from the `class_weight` of the latest call that trained.
         shares_encoder: Whether the student's encoder was frozen, and equal to the teacher's, at `compile`.
         checks_labels: Whether each update checks its labels.
     """
@@ -70,7 +71,8 @@ class Distiller(keras.Model):
         student: M_k, from `wrap` or `load_model`, usually through `grow`. Layers that are not trainable stay fixed.
         teacher: M_(k-1), whose classes are the student's first. It runs in inference mode and never changes. It is
             needed if there are losses.
-        losses: The distillation terms L_D, each with its own lambda_D. Leave it empty for plain fine-tuning.
+        losses: The distillation terms L_D, each with its own lambda_D. Leave it empty for plain fine-tuning. One of
+            them may also replace the cross-entropy, as MiB's does.
         weight_decay: Adds weight_decay * sum(w ** 2) / 2 over the trainable kernels, as the authors' code does.
 
     Raises:
@@ -91,6 +93,7 @@ class Distiller(keras.Model):
         self.weight_decay = weight_decay
         self._setup = _Setup(
             teacher=teacher,
+            # A `Supervision` only replaces the cross-entropy, and adds no term.
             losses=tuple(loss for loss in losses if not isinstance(loss, Supervision)),
             cross_entropy_owner=next(filter(has_own_cross_entropy, losses), None),
         )
@@ -100,7 +103,7 @@ class Distiller(keras.Model):
 
     # One update.
 
-    def train_step(self, data: tuple[tf.Tensor, tf.Tensor]) -> Logs:
+    def train_step(self, data: Batch) -> Logs:
         """Updates the student on one batch.
 
         Args:
@@ -121,13 +124,13 @@ class Distiller(keras.Model):
         self.optimizer.apply(gradients, variables)
         return logs
 
-    def test_step(self, data: tuple[tf.Tensor, tf.Tensor]) -> Logs:
+    def test_step(self, data: Batch) -> Logs:
         """Returns the same logs as `train_step`, with the student in inference mode and no update."""
         _, logs = self._forward(data, training=False)
         return logs
 
-    def _forward(self, data: tuple[tf.Tensor, tf.Tensor], training: bool) -> tuple[tf.Tensor, Logs]:
-        """Runs the student and the teacher on one batch, and returns the scalar loss of Eq. 1 and the logs."""
+    def _forward(self, data: Batch, training: bool) -> tuple[tf.Tensor, Logs]:
+        """Runs the student and the teacher on one batch. Returns the loss, which is Eq. 1 plus penalties, and logs."""
         images, labels, pixel_weights = self._unpack(data, training)
 
         student_features = self.student.features(images, training)
@@ -147,7 +150,7 @@ class Distiller(keras.Model):
         if teacher is None or not self._setup.runs_teacher:
             return {}
         if self._setup.shares_encoder and not self.student.encoder.trainable_variables:
-            # Under E_F the two encoders are equal, so the student's pass serves both.
+            # A frozen encoder (the paper's E_F) equals the teacher's, so the student's pass serves both.
             features = teacher.decode(student_features, images)
         else:
             features = teacher.features(images, training=False)
@@ -185,9 +188,7 @@ class Distiller(keras.Model):
             penalties.append(self.weight_decay * tf.add_n([tf.nn.l2_loss(kernel) for kernel in kernels]))
         return penalties
 
-    def _unpack(
-        self, data: tuple[tf.Tensor, tf.Tensor], training: bool
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor | None]:
+    def _unpack(self, data: Batch, training: bool) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor | None]:
         """Returns a batch's images, its int32 labels [batch, height, width], and each pixel's weight or None."""
         images, labels, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
         if labels is None:
@@ -213,7 +214,7 @@ class Distiller(keras.Model):
     # The rest of Keras's interface.
 
     def compile(self, optimizer: Any = "adam", loss: None = None, *, jit_compile: Any = False, **kwargs: Any) -> None:
-        """Sets the optimiser and the metrics. Freeze the student's layers before this call.
+        """Sets the optimiser and the metrics. Freeze the student's layers, and load any weights, before this call.
 
         Args:
             optimizer: A Keras optimiser, or its name.
@@ -230,7 +231,7 @@ class Distiller(keras.Model):
         # Keras passes sample weights, which are how void is left out, only to the weighted metrics.
         metrics = kwargs.pop("metrics", None) or ()
         weighted_metrics = kwargs.get("weighted_metrics") or ()
-        kwargs["weighted_metrics"] = [*metrics, *weighted_metrics] or None
+        kwargs["weighted_metrics"] = keras.tree.flatten([metrics, weighted_metrics]) or None
         super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
         teacher = self._setup.teacher
         self._setup.shares_encoder = teacher is not None and self.student.shares_frozen_encoder(teacher)
@@ -255,13 +256,9 @@ class Distiller(keras.Model):
         Raises:
             InputError: If the labels or `class_weight` are not of that form.
         """
-        classes = self.student.output_channels
-        class_weights = None if class_weight is None else class_weight_table(class_weight, classes)
-        if class_weights != self._setup.class_weights:
-            self._setup.class_weights = class_weights
-            self.train_function = None  # The traced update holds the weights as constants, so Keras must trace anew.
+        self._use_class_weight(class_weight)
         with label_errors_as_input_errors():
-            x = checked_fit_input(x, y, classes, uses_xla=self.jit_compile)
+            x = checked_fit_input(x, y, self.student.output_channels, uses_xla=self.jit_compile)
             return super().fit(x, y, *args, **kwargs)
 
     def evaluate(self, x: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -283,10 +280,18 @@ class Distiller(keras.Model):
             x = checked_fit_input(x, y, self.student.output_channels, uses_xla=self.jit_compile)
             return super().evaluate(x, y, *args, **kwargs)
 
-    def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
-        """Takes one update and returns its logs, as `keras.Model.train_on_batch` does. Bad labels raise InputError."""
+    def train_on_batch(
+        self, x: Any, y: Any = None, sample_weight: Any = None, class_weight: Any = None, return_dict: bool = False
+    ) -> Any:
+        """Takes one update and returns its logs, as `keras.Model.train_on_batch` does. See `fit` for the arguments."""
+        self._use_class_weight(class_weight)
         with label_errors_as_input_errors():
-            return super().train_on_batch(*args, **kwargs)
+            return super().train_on_batch(x, y, sample_weight, return_dict=return_dict)
+
+    def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        """Returns one batch's logs without training, as `keras.Model.test_on_batch` does."""
+        with label_errors_as_input_errors():
+            return super().test_on_batch(*args, **kwargs)
 
     def call(self, images: tf.Tensor, training: bool = False) -> tf.Tensor:
         """Returns the student's logits [batch, height, width, classes] for images [batch, height, width, channels]."""
@@ -296,10 +301,17 @@ class Distiller(keras.Model):
         """Saves the student alone, without the teacher or the optimiser. The arguments are `keras.Model.save`'s."""
         self.student.save(filepath, *args, **kwargs)
 
-    def _trust_labels(self) -> None:
-        """Turns off the check of labels in each update, for labels that were checked when they were read.
+    def _use_class_weight(self, class_weight: Any) -> None:
+        """Makes the next updates weigh each class so. None weighs all alike."""
+        weights = None if class_weight is None else class_weight_table(class_weight, self.student.output_channels)
+        if weights != self._setup.class_weights:
+            self._setup.class_weights = weights
+            self.train_function = None  # The traced update holds the weights as constants, so Keras must trace anew.
 
-        On a GPU, each such check waits for the device.
+    def _trust_labels(self) -> None:
+        """Turns off the check of labels in each update, since on a GPU it waits for the device.
+
+        The commands call this. Their labels are channel numbers, never one-hot, and were checked when they were read.
         """
         self._setup.checks_labels = False
 

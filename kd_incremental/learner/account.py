@@ -21,11 +21,11 @@ class Account:
     relabelled_images: int
     """How many of those now have other labels."""
     scored_images: int
-    """How many images were scored before the model had learned them."""
-    iou: dict[str, float | None]
+    """How many images were scored before the model had learned them. It then learns all but a validation split."""
+    iou: dict[str, float]
     """In percent, on the scored images, for each class that they show."""
     suffered: list[str]
-    """A sentence for each old class that the round has made worse. It is empty if there is none."""
+    """A sentence for each old class that the round has made worse, by its IoU or by its margin on earlier pixels."""
     questions: list[str]
     """A question for each new class that may be an old one under another name."""
     notes: list[str] = field(default_factory=list)
@@ -48,7 +48,7 @@ class Account:
 
 
 def describe(state: State, spec: ModelSpec) -> str:
-    """Returns a table of a model's classes, a line on its images, and its history."""
+    """Returns a table of a model's classes, a line on its images, and its history. A size is the longer side."""
     records = state.statistics.records
     width = max(map(len, [*state.names, "class"]))
     lines = [f"value  {'class':{width}}  images"]

@@ -43,7 +43,7 @@ class _Test:
     """The scores on the images that the model had not learned."""
 
     images: int = 0
-    iou: findings.Scores = field(default_factory=dict)
+    iou: dict[str, float] = field(default_factory=dict)
     iou_before: findings.Scores = field(default_factory=dict)
     notes: Sequence[str] = ()
 

@@ -1,5 +1,9 @@
 """One round of ridge: start from the earlier statistics, add the round's images, and solve.
 
+Ridge fits a linear head by least squares. The statistics, which messages call the sums, are all that this needs of the
+earlier images: the Gram matrix [width, width] of their pixels' features, the cross matrix [width, classes] of features
+and labels, and a record of each image.
+
 `learn`, `train --loss=ridge` and `fit_ridge` all take their rounds through `Round`. The last two store a step, and
 share `fit_step` too.
 """
@@ -24,6 +28,7 @@ from kd_incremental.ridge.statistics import Statistics
 log = logging.getLogger(__name__)
 
 _NEARLY_ALL = 0.8
+"""A new class may be a renamed old one if the teacher gives the old one more than this share of its pixels."""
 
 
 class Round:
@@ -33,9 +38,10 @@ class Round:
         model: Gives the features. It has the old classes, and then the round's new ones.
         teacher: The model before the round, or None if there is none.
         earlier: The statistics of all earlier rounds.
-        images: The round's.
-        unlabelled: The channels of the old classes that the round says nothing about.
-        strokes: Whether every label was drawn, so that the background hides no object.
+        images: The round's images, with their labels.
+        unlabelled: The channels of the old classes that the round says nothing about. Their objects may lie, without
+            a label, in its background.
+        strokes: Whether the labels are scribbles. A pixel is then background only if someone drew it so.
         replace: Whether void erases a returning image's earlier labels.
         near_copies: How to treat a photo that is nearly a known one: one of `duplicates.POLICIES`.
 
@@ -63,32 +69,42 @@ class Round:
         self._names = names = model.class_names
         self._meaning = Meaning(len(names), background_of(names), tuple(unlabelled), strokes, replace, images.from_user)
         self._photos = images.fingerprints()
+        # The pixels of each new class (rows), by the class that they had before this round (columns).
         self._taken_for = np.zeros((len(names), len(names)), np.int64)
         self.events: collections.Counter[str] = collections.Counter()
 
-        def labels_of(place: int) -> np.ndarray:
-            return next(images.read([place])).labels
+        def labels_of(index: int) -> np.ndarray:
+            return next(images.read([index])).labels
 
         policy = near_copies if images.from_user else "different"  # A benchmark's photos return unchanged.
         self.matches = duplicates.match(self._photos, labels_of, earlier.records, policy)
         self.statistics = earlier.with_classes(len(names))
-        if images.from_user and self._meaning.background is not None and not earlier.format_2_images.size:
-            is_shown = np.array([images.shows(name) and not is_background(name) for name in names])
-            self.statistics = self.statistics.with_unverified(np.flatnonzero(is_shown & (self.statistics.pixels == 0)))
+        if images.from_user:
+            self._note_late_classes()
+
+    def _note_late_classes(self) -> None:
+        """Notes the classes that this round is the first to label. The earlier images' background may hide them."""
+        has_background = self._meaning.background is not None
+        remembers_every_image = not self.statistics.format_2_images.size  # Format 2 stored no record of an image.
+        if not (has_background and remembers_every_image):
+            return
+        is_shown = np.array([self._images.shows(name) and not is_background(name) for name in self._names])
+        is_late = is_shown & (self.statistics.pixels == 0)
+        self.statistics = self.statistics.with_unverified(np.flatnonzero(is_late))
 
     @property
     def returned(self) -> int:
         """How many of the added images were learned before."""
         return self.events["unchanged"] + self.events["relabelled"] + self.events["format_2"]
 
-    def add(self, places: Sequence[int]) -> None:
-        """Adds the images at those places to `statistics`. A returning one changes them by its change of labels."""
-        if not len(places):
+    def add(self, indices: Sequence[int]) -> None:
+        """Adds the images with those indices to `statistics`. A known image only has its labels updated."""
+        if not len(indices):
             return
         accumulator = Accumulator(
             self._model, self._teacher, self.statistics, self._meaning, self._photos, self.matches.places
         )
-        increment = self._images.accumulate(places, accumulator.measure)
+        increment = self._images.accumulate(indices, accumulator.measure)
         self.statistics = accumulator.applied(increment)
         self._taken_for += increment.sums["taken_for"]
         events = dict(zip(EVENTS, increment.sums["events"].tolist(), strict=True))
@@ -103,7 +119,8 @@ class Round:
     def check_labels_were_not_lost(self) -> None:
         """Raises InputError if a round without any object has erased the objects of known images.
 
-        An export that lost its labels looks like negatives, and gives itself away by that.
+        Negatives, which are images with no object, are normally new images. Known images that return empty more likely
+        come from a faulty export.
         """
         if self.events["erased"] and not self._shows_objects():
             raise InputError(
@@ -126,7 +143,7 @@ class Round:
         """Returns a few sentences on the photos that were kept as new, although they may be known ones."""
         if not self.matches.doubtful:
             return None
-        names = few(self._photos[place].file_name or f"example {place}" for place in self.matches.doubtful)
+        names = few(self._photos[index].file_name or f"example {index}" for index in self.matches.doubtful)
         return (
             f"{len(self.matches.doubtful)} photos look nearly the same as ones that were learned before ({names}). "
             "They may be new frames of one scene, so both are kept, each with its own labels. If they are the same "
@@ -135,7 +152,10 @@ class Round:
         )
 
     def possible_renames(self) -> list[tuple[str, str]]:
-        """Returns each new class with the old one that the teacher took it for, if that one is unlabelled."""
+        """Returns the names (new, old) of classes that may be one.
+
+        That is so if the round does not label the old class, and the teacher took nearly all of the new one for it.
+        """
         pairs = []
         for new, counts in enumerate(self._taken_for):
             old = int(counts.argmax())
@@ -147,14 +167,16 @@ class Round:
         return any(map(self._images.shows, objects(self._names)))
 
 
-def unlabelled_by_default(names: Sequence[str], old: int, images: Images) -> list[int]:
-    """Returns the channels that a user's round says nothing about: the first `old` ones that it does not show.
+def unlabelled_by_default(names: Sequence[str], old_count: int, images: Images) -> list[int]:
+    """Returns the channels of the old classes that a user's round does not show, and so says nothing about.
 
-    A round that shows no object at all is negatives, and so speaks about every class.
+    The old classes are the first `old_count` of `names`. A round that shows no object at all is negatives: it says that
+    every class is absent, so the list is empty.
     """
     if not any(map(images.shows, objects(names))):
         return []
-    return [channel for channel, name in enumerate(names[:old]) if not is_background(name) and not images.shows(name)]
+    old_names = names[:old_count]
+    return [channel for channel, name in enumerate(old_names) if not is_background(name) and not images.shows(name)]
 
 
 class Base(NamedTuple):
@@ -162,6 +184,7 @@ class Base(NamedTuple):
 
     teacher: LinearModel
     saved: SavedState
+    """Its statistics as they were stored. A step that was trained by gradients has none."""
     images: Images | None = None
     """Its training images, if they are at hand beside the round's."""
     trained_on: int | None = None
@@ -187,32 +210,42 @@ def statistics_of_step(model: LinearModel, images: Images, unlabelled: Sequence[
             earlier = first.statistics
 
     this = Round(model, teacher, earlier, images, unlabelled)
-    is_told = images.from_user and teacher is not None
-    if is_told:
+    is_users_later_round = images.from_user and teacher is not None
+    if is_users_later_round:
         log.info(this.what_is_labelled())
     this.add(range(len(images)))
-    if is_told:
+    if is_users_later_round:
         this.check_labels_were_not_lost()
         _log_findings(this)
     return this.statistics
 
 
 def statistics_of_base(model: LinearModel, images: Images, base: Base) -> Statistics | None:
-    """Returns the base's statistics, or None if they can start now. Raises InputError if old classes would be lost."""
+    """Returns the base's stored statistics, or None if it has none and they can be made now.
+
+    They can be made from the base's own images, if those are at hand. They can also start from the round's images, if
+    those add no class and seem to be the base's training data.
+
+    Raises:
+        InputError: If the statistics are missing, and going on without them would lose old classes.
+    """
     if base.saved.arrays is not None:
         return Statistics.read_beside(base.saved, base.teacher)
     if base.images is not None:
         return None
-    old = base.teacher.class_names
-    if len(model.class_names) > len(old):
+    old_names = base.teacher.class_names
+    if len(model.class_names) > len(old_names):
         raise InputError(
             f"There are no sums at {base.saved.file}, and ridge needs them to keep the old classes. Make them once "
             "from the model's old training data: run train with the same --base and --loss=ridge on that data, and use "
             "the result as --base. If that data is gone, --loss=cls_t --freeze=encoder and --loss=mib need no sums."
         )
-    if base.trained_on == len(images):  # That data may itself have lacked a class.
-        log.warning("The base has no sums. They start from this data, which must be the data it was trained on.")
-    elif absent := [name for name in objects(old) if not images.shows(name)]:
+    absent = [name for name in objects(old_names) if not images.shows(name)]
+    if base.trained_on == len(images):
+        # This is probably the base's training data. It may never have shown some class, so that is no error.
+        lost = f" It does not show {', '.join(absent)}, which the model will not know." if absent else ""
+        log.warning(f"The base has no sums. They start from this data, which must be the data it was trained on.{lost}")
+    elif absent:
         raise InputError(
             f"There are no sums at {base.saved.file}, so they would start from this data, and the model would forget "
             f"what it does not show: {', '.join(absent)}. Give the old training data of all its classes first."

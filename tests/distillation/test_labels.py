@@ -44,6 +44,26 @@ def test_class_weight_weighs_each_pixels_cross_entropy(loss):
         model.fit(IMAGES, LABELS, class_weight={4: 2})
 
 
+def test_class_weight_holds_for_the_call_that_gives_it_and_no_later_one():
+    def of_one_batch(model, **options):
+        model.reset_metrics()
+        return model.train_on_batch(IMAGES, LABELS, return_dict=True, **options)["cross_entropy"]
+
+    model = trainer()
+    plain = cross_entropy(model, IMAGES, LABELS)
+    weighted = cross_entropy(model, IMAGES, LABELS, class_weight={3: 5})
+    assert weighted > 1.1 * plain
+    assert of_one_batch(model) == pytest.approx(plain, rel=1e-5)
+    assert of_one_batch(model, class_weight={3: 5}) == pytest.approx(weighted, rel=1e-5)
+
+
+def test_metrics_may_be_given_by_output():
+    model = trainer(metrics={"logits": keras.metrics.SparseCategoricalAccuracy("right")})
+    logs = model.test_on_batch(IMAGES, LABELS, return_dict=True)
+    is_right = np.argmax(model(IMAGES), axis=-1) == LABELS
+    assert logs["right"] == pytest.approx(is_right[LABELS != 255].mean())
+
+
 @pytest.mark.parametrize("source", ["arrays", "data set", "xla"])
 def test_wrong_labels_are_named(source):
     """With arrays, and with a data set under XLA, TensorFlow's own check never runs, as on a GPU."""
