@@ -1,6 +1,7 @@
 """From a microscope's or a satellite's values, in any number of bands, to the 8-bit RGB that a model sees."""
 
 import functools
+import logging
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kd_incremental.core.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Window = tuple[float, float]
 
@@ -97,6 +100,12 @@ def choose_window(images: Iterable[np.ndarray]) -> Window | None:
     low, high = np.percentile(np.concatenate(smooth), [_OUTLYING_PERCENT, 100 - _OUTLYING_PERCENT])
     deviation = 1.5 * np.median(np.concatenate(noise))
     margin = max(4 * deviation, (high - low) / 20) or max(abs(high) / 100, 1)
+    widest_span = max(np.ptp(values) for values in smooth if values.size)
+    if 0 < widest_span < (high - low) * _LEAST_LEVELS / 256:
+        log.warning(
+            "The images differ in brightness far more than any one varies within itself, so each is nearly flat in "
+            "an intensity window that fits them all. Bring them to a common exposure first."
+        )
     digits = 2 - math.floor(math.log10(high - low + 2 * margin))  # Enough for a hundredth of the window.
     return round(float(low - margin), digits), round(float(high + margin), digits)
 

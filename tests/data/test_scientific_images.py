@@ -3,6 +3,7 @@
 import io
 import sys
 
+import imagecodecs
 import numpy as np
 import pillow_heif
 import pytest
@@ -66,6 +67,24 @@ def test_a_flag_chooses_among_many_bands(tmp_path, values, options):
     assert chosen.losses == ()
     with pytest.raises(InputError, match="has 8 bands, too few for --bands=9"):
         read_image(tmp_path / "a.tif", Imaging(bands=(9,)))
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [imagecodecs.png_encode, lambda values: b"P6\n# 7 by 7\n30 20\n65535\n" + values.astype(">u2").tobytes()],
+)
+def test_a_colour_png_or_ppm_keeps_its_sixteen_bits(encode):
+    values = np.ascontiguousarray(BANDS[..., :3])
+    np.testing.assert_array_equal(read_bands(Embedded("photo", encode(values))).values, values)
+    with pytest.raises(InputError, match="not a readable"):
+        read_bands(Embedded("photo", encode(values)[:-200]))
+
+
+@pytest.mark.parametrize(("exposure_step", "is_flat"), [(8000, True), (30, False)])
+def test_exposures_that_no_window_can_show_get_a_warning(caplog, exposure_step, is_flat):
+    images = [np.uint16(1000 + exposure_step * number + 60.0 * mask)[..., None] for number, mask in enumerate(CELLS)]
+    choose_window(images)
+    assert ("common exposure" in caplog.text) == is_flat
 
 
 def write_without_headers(path, stack):

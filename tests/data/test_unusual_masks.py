@@ -50,6 +50,31 @@ def test_where_white_stays_void_in_doubt_a_warning_says_so(tmp_path, caplog):
     assert "255 is void, although 40% of the masks mark nothing else" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("mask", "options"),
+    [
+        (STRIP, {}),  # tifffile tags a bool array as "white is zero".
+        (np.uint8(255 * STRIP), {"photometric": "miniswhite", "description": "ImageJ=1.54f", "software": False}),
+        (~STRIP, {"photometric": "miniswhite", "software": "GIMP"}),
+    ],
+)
+def test_a_tiff_that_is_shown_inverted_keeps_its_background(tmp_path, mask, options):
+    write(tmp_path, [mask] * 2, "tif", metadata=None, **options)
+    assert shares(tmp_path) == {"background": 75, "value 255": 25}
+
+
+def test_so_does_a_stack_of_them_and_one_that_is_saved_as_channels_is_told_what_to_do(tmp_path):
+    for kind in ("images", "masks"):
+        (tmp_path / kind).mkdir()
+    tifffile.imwrite(tmp_path / "images/a.tif", np.stack([np.roll(PHOTO[..., 0], k, 0) for k in range(5)]))
+    tifffile.imwrite(tmp_path / "masks/a.tif", np.stack([STRIP] * 5))
+    assert shares(tmp_path) == {"background": 75, "value 255": 25}
+    for kind in ("images", "masks"):
+        tifffile.imwrite(tmp_path / kind / "a.tif", np.uint8([np.roll(STRIP, k, 0) for k in range(5)]), imagej=True)
+    with pytest.raises(InputError, match=r"has 5 8-bit channels.*If they are a stack's slices"):
+        shares(tmp_path)
+
+
 def numbered_squares(count):
     numbers = np.where(np.arange(400) < count, np.arange(400) + 1, 0).reshape(20, 20)
     return np.kron(numbers, np.ones((2, 2))).astype(np.uint16)

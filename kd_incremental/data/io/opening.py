@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePath
@@ -19,7 +20,10 @@ MAX_PIXELS = 120_000_000
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
 _UNREADABLE = "is not a readable JPEG, PNG, BMP, TIFF, WebP, GIF or PPM file"
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
-_PNG_DEPTH_OFFSET = 24
+_HEADER_SIZE = 4096
+_PNG_DEPTH_AND_COLOR_TYPE = slice(24, 26)
+_DEEP_COLOR_PNGS = (b"\x10\x02", b"\x10\x04", b"\x10\x06")  # 16 bits of RGB, of grey and alpha, and of RGBA.
+_PPM_HEADER = re.compile(rb"P6\s+(\d+)\s+(\d+)\s+(\d+)\s")  # The width, the height and the value of white.
 _BMP_FILE_HEADER_SIZE = 14
 _BMP_OS2_HEADER_SIZE = 12
 
@@ -73,7 +77,7 @@ def opened(path: ImageFile) -> Iterator[Image.Image]:
 
 
 def read_raster(path: ImageFile) -> Raster | None:
-    """Returns what a TIFF of any depth and bands holds, or a 16-bit colour PNG. None leaves the file to Pillow.
+    """Returns what a TIFF of any depth and bands holds, or a 16-bit colour PNG or PPM. None is for Pillow.
 
     Raises InputError for a stack, whose slices `slice_of` gives.
     """
@@ -83,15 +87,35 @@ def read_raster(path: ImageFile) -> Raster | None:
                 if tiff.slices > 1:
                     raise InputError(f"{path}: has several pages, {tiff.slices} slices, where one image is needed")
                 return None if tiff.is_ordinary else tiff.raster()
-        head = file.read(_PNG_DEPTH_OFFSET + 2)
-        if not head.startswith(b"\x89PNG") or head[_PNG_DEPTH_OFFSET:] not in (b"\x10\x02", b"\x10\x04", b"\x10\x06"):
-            return None
-    import imagecodecs  # Pillow keeps only the high byte of these.
+        head = file.read(_HEADER_SIZE)
+        # Pillow would keep only the high byte of the next two.
+        if ppm := _PPM_HEADER.match(re.sub(rb"#[^\r\n]*", lambda comment: b" " * len(comment[0]), head)):
+            return _deep_ppm(path, file, ppm)
+    is_png = head.startswith(b"\x89PNG")
+    return _deep_png(path) if is_png and head[_PNG_DEPTH_AND_COLOR_TYPE] in _DEEP_COLOR_PNGS else None
+
+
+def _deep_png(path: ImageFile) -> Raster:
+    """Returns the values of a 16-bit PNG with colour or alpha."""
+    import imagecodecs
 
     with opened(path) as image:
         values = imagecodecs.png_decode(path.read_bytes())
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-    return Raster(values[..., : 3 if values.shape[2] > 2 else 1], orientation if orientation in range(1, 9) else 1)
+    without_alpha = values[..., :3] if values.shape[2] > 2 else values[..., :1]
+    return Raster(without_alpha, orientation if orientation in range(1, 9) else 1)
+
+
+def _deep_ppm(path: ImageFile, file: BinaryIO, header: re.Match[bytes]) -> Raster | None:
+    """Returns the values of a binary colour PPM, scaled to 16 bits as Pillow scales grey ones. None if it has 8."""
+    width, height, white = map(int, header.groups())
+    if white < 256:
+        return None
+    if width * height > MAX_PIXELS:
+        raise _too_large(path)
+    file.seek(header.end())
+    values = np.frombuffer(file.read(), ">u2", count=height * width * 3).reshape(height, width, 3)
+    return Raster(np.round(np.minimum(values, white) * np.float32(65535 / white)).astype(np.uint16))
 
 
 def count_slices(path: Path) -> int:

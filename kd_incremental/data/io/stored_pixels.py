@@ -4,7 +4,7 @@ import struct
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 from kd_incremental.core.classes import Color
 from kd_incremental.core.errors import InputError
@@ -24,6 +24,7 @@ MASK_SUFFIXES = (*IMAGE_SUFFIXES, ".mat")
 LOSSY_FORMATS = ("JPEG", "MPO")  # MPO is Pillow's name for a camera's JPEG with a preview.
 NO_DATA = -(2**31)
 """The value given to pixels that a file itself declares to be unknown."""
+_WHITE_IS_ZERO = 0  # Of a TIFF's photometric interpretations.
 _JPEG_BLOCK = 8
 _WEBP_HEADER_SIZE = 12
 _WEBP_CHUNK_HEADER_SIZE = 8
@@ -116,6 +117,7 @@ def _greys_of_flat_blocks(grey: np.ndarray) -> np.ndarray:
 
 
 def _read_picture(path: ImageFile) -> Stored:
+    """Returns what a mask that Pillow reads stores."""
     with opened(path) as image:
         _check_exact(path, image)
         orientation = orientation_of(image)
@@ -125,8 +127,26 @@ def _read_picture(path: ImageFile) -> Stored:
         pixels = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
         if pixels.ndim != 2 or (pixels.dtype.kind == "f" and not np.all(pixels % 1 == 0)):
             raise InputError(f"{path}: its pixels (mode {image.mode}) are not whole class values")
-        codes, values = _distinct(pixels != 0 if image.mode == "1" else pixels)
+        if image.mode == "1":
+            pixels = pixels != 0
+        if _is_only_shown_inverted(image):
+            pixels = ~pixels
+        codes, values = _distinct(pixels)
         return Stored(codes, values, _palette_colors(image, values), orientation, _transparent(image))
+
+
+def _is_only_shown_inverted(image: Image.Image) -> bool:
+    """Returns whether Pillow has inverted a TIFF's values, although they are the labels as they are stored.
+
+    ImageJ's binary masks and tifffile's bool arrays are tagged "white is zero", and their 0 is still the background.
+    Picture editors use that tag to say what is white, and their files are read as they look.
+    """
+    if image.format != "TIFF" or image.mode not in ("1", "L"):
+        return False
+    tags = image.getexif()
+    by_imagej = str(tags.get(ExifTags.Base.ImageDescription)).startswith("ImageJ=")
+    by_tifffile = str(tags.get(ExifTags.Base.Software)).startswith("tifffile")
+    return tags.get(ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO and (by_imagej or by_tifffile)
 
 
 def _palette_colors(image: Image.Image, values: list[int]) -> list[Color]:
@@ -200,7 +220,10 @@ def _stored_in(raster: Raster, path: ImageFile) -> Stored:
     """Returns the values of a mask that Pillow does not read."""
     values = raster.values
     if not (values == values[..., :1]).all() and values.shape[2] > 1:
-        raise InputError(f"{path}: has several 16-bit channels or bands; save it as grey, or as RGB with 8 bits")
+        raise InputError(
+            f"{path}: has {values.shape[2]} {8 * values.itemsize}-bit channels; save it as grey, or as RGB with 8 "
+            "bits. If they are a stack's slices, mark them so in the mask and in its image (ImageJ: Image > Properties)"
+        )
     values = values[..., 0].astype(np.float64)
     is_unknown = np.isnan(values)
     if raster.no_data not in (None, 0, 255):  # Mapping programs declare 0 so that the background is transparent.
