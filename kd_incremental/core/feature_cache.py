@@ -25,6 +25,8 @@ _RECENT_BYTES = 2**28
 
 @dataclass(frozen=True)
 class FeatureCache:
+    """Features on disk, in a file for each image."""
+
     folder: Path
     """One for each encoder's weights."""
 

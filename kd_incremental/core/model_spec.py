@@ -23,6 +23,8 @@ STAGES = ("stage1", "stage2", "stage3", "stage4")
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSpec:
+    """A network's architecture and classes, and how it reads images. With its weights, that is the whole model."""
+
     backbone: str
     style: str
     """Whose geometry and preprocessing the encoder has: a key of `models.styles.STYLES`."""

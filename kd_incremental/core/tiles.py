@@ -26,6 +26,8 @@ Window = tuple[slice, slice]
 
 
 class Tile(NamedTuple):
+    """One of the overlapping parts in which a large image is read."""
+
     seen: Window
     """The part of the image that the model gets."""
     kept: Window

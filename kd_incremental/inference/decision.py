@@ -13,6 +13,8 @@ _TOUCHING = np.ones((3, 3), bool)  # Pixels that share only a corner belong to o
 
 @dataclass(frozen=True)
 class Decision:
+    """A user's rules for turning logits into a mask."""
+
     thresholds: Mapping[int, float] = field(default_factory=dict)
     """By channel: the class is predicted just where its probability reaches this."""
     least_area: int = 0

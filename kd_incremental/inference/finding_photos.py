@@ -21,6 +21,8 @@ _UNREAD_SUFFIXES = tuple(
 
 
 class PhotoFile(NamedTuple):
+    """Where a photo to predict lies."""
+
     path: Path
     slice: int | None = None
     """If the file is a TIFF stack: which slice, counted from 0."""

@@ -50,6 +50,7 @@ def predict_files(
     with_loss: dict[str, list[PurePosixPath]] = {}
 
     def predict(name: PurePosixPath) -> tuple[Photo, np.ndarray, Summary] | InputError:
+        """Returns a photo, its channels and its summary; or the error, which must not stop the others."""
         try:
             photo, losses = photos[name].read(name, model.spec.imaging)
         except InputError as error:
@@ -100,6 +101,7 @@ def _probabilities_file(file: Path, photo: Photo, order: np.ndarray) -> Iterator
 
 
 def _distinct_names(writer: Writer, photos: dict[PurePosixPath, PhotoFile]) -> set[str]:
+    """Returns every name that will be written. Raises InputError if two photos would get the same."""
     owners: dict[str, PhotoFile] = {}
     for photo, file in photos.items():
         for name in writer.names_for(photo):

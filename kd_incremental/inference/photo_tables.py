@@ -24,6 +24,8 @@ class Area(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """One photo's rows in the two tables."""
+
     photo: str
     uncertainty: float
     areas: list[Area]
@@ -31,6 +33,7 @@ class Summary(NamedTuple):
 
 
 def summary_of(photo: str, prediction: Prediction, classes: Sequence[Class]) -> Summary:
+    """Returns the uncertainty and the areas of the photo with that name."""
     channels = prediction.channels
     pixels = np.bincount(channels.ravel(), minlength=len(classes)).tolist()
     areas = []
@@ -43,6 +46,7 @@ def summary_of(photo: str, prediction: Prediction, classes: Sequence[Class]) -> 
 
 
 def write_tables(folder: Path, summaries: Sequence[Summary]) -> None:
+    """Writes uncertainty.csv, least certain first, and areas.csv, in the order of the photos."""
     ranking = [("photo", "uncertainty", "classes")]
     for each in sorted(summaries, key=lambda each: (each.uncertainty, each.photo), reverse=True):
         shown = "; ".join(area.name for area in each.areas if area.pixels)

@@ -36,6 +36,8 @@ class Strip(NamedTuple):
 
 
 class Prediction(NamedTuple):
+    """What `predict` finds in one photo."""
+
     channels: np.ndarray
     """int32 [height, width]."""
     uncertainty: float
@@ -103,6 +105,7 @@ class Predictor:
         watch: Callable[[np.ndarray], None],
         see: Callable[[Strip], None],
     ) -> np.ndarray:
+        """Returns the channels at that `shape`. `watch` is shown each tile's raw logits, and `see` each final strip."""
         channels = np.empty(shape, np.int32)
         with one_large_image_at_a_time(shape):
             for strip in self._strips(image, shape, watch):

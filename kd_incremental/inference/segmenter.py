@@ -9,6 +9,8 @@ from kd_incremental.core.model_spec import ModelSpec
 
 
 class Segmenter(Protocol):
+    """A model that gives each pixel a logit for each class."""
+
     spec: ModelSpec
     """Its classes, the steps that learned them, and its working size."""
     weights: Sequence[Any]

@@ -8,6 +8,7 @@ from kd_incremental.learner.state import State
 
 
 def renamed(state: State, old: str, new: str) -> State:
+    """Returns the state in which the class `old` is called `new`."""
     (old,) = lookup([old], state.names, "rename")
     new = checked_name(new)
     if taken := [name for name in state.names if name != old and name_key(name) == name_key(new)]:
@@ -26,6 +27,7 @@ def merged(state: State, names: Sequence[str], into: str) -> State:
 
 
 def forgotten(state: State, names: Sequence[str]) -> State:
+    """Returns the state in which those classes are background."""
     names = lookup(names, state.names, "forget")
     if not names or any(map(is_background, names)):
         raise InputError("Name the classes to forget. They become background, so that cannot be one of them.")

@@ -23,8 +23,8 @@ _CONFUSABLE_MARGIN = 0.6
 def margins(state: State) -> np.ndarray:
     """Returns [classes, classes]: on the learned pixels of each class, how far it is ahead of each other class.
 
-    It compares mean logits, as a share of the class's own. 1 is a clear lead and 0 a tie. The statistics give it, so it
-    needs no image.
+    It compares mean logits, as a share of the class's own. 1 means far ahead, and 0 a tie. The statistics give it, so
+    it needs no image.
     """
     logits = state.statistics.cross.T @ state.weights
     own = np.maximum(logits.diagonal(), 1e-9)
@@ -51,12 +51,15 @@ def suffering(before: State, after: State, scores_before: Scores, scores: Scores
         elif was is not None and now is not None:
             if now < was - _NOTICED_DROP:
                 lines.append(f"{name} suffered: its IoU fell from {was:.1f} to {now:.1f}.")
-        elif margins_before[channel] > 0 and margins_after[channel].min() < _KEPT_MARGIN * min(
-            margins_before[channel], 1
-        ):
+        elif _has_shrunk(margins_before[channel], margins_after[channel].min()):
             rival = after.names[margins_after[channel].argmin()]
             lines.append(f"{name} may have suffered: on its own earlier pixels, {rival} now comes close.")
     return lines
+
+
+def _has_shrunk(margin_before: float, margin: float) -> bool:
+    """Returns whether a class that was ahead of all others has lost much of that margin."""
+    return margin_before > 0 and margin < _KEPT_MARGIN * min(margin_before, 1)
 
 
 def rename_questions(pairs: Sequence[tuple[str, str]], before: State, after: State, folder: Path) -> list[str]:
@@ -82,9 +85,9 @@ def missing_background(state: State) -> str | None:
     """Returns a warning if the model has never seen what is not an object."""
     learned = [name for name, pixels in zip(state.names, state.statistics.pixels, strict=True) if pixels]
     background = background_of(state.names)
-    if len(learned) > 1 and (background is None or state.names[background] in learned):
-        return None
-    if not learned or (is_background(learned[0]) and len(learned) == 1):
+    has_background = background is not None and state.names[background] in learned
+    needs_none = background is None and len(learned) > 1  # Such as road, sky and tree, which fill every photo.
+    if not learned or has_background or needs_none:
         return None
     return (
         f"No pixel is labelled as background, so the model marks everything as {' or '.join(learned)}, and a score "
@@ -96,9 +99,8 @@ def score_caveats(metrics: Mapping[str, Any], images: int, lookalikes: int) -> l
     """Returns sentences on how little a score means. `lookalikes` of the scored `images` resemble learned ones."""
     lines = []
     if images <= _FEW_IMAGES:
-        lines.append(
-            f"A score on {'one image' if images == 1 else 'two images'} means little: other photos may differ by far."
-        )
+        count = "one image" if images == 1 else "two images"
+        lines.append(f"A score on {count} means little: other photos may score very differently.")
     if lookalikes:
         lines.append(
             f"{lookalikes} of the scored images are nearly copies of learned ones, as the frames of one clip or one "
@@ -127,9 +129,8 @@ def unusable_classes(metrics: Mapping[str, Any], scores: Scores) -> list[str]:
         if missed.max() >= false_alarms.max():
             other = names[missed.argmax()]
             mistake = f"{missed.max() / totals[channel]:.0%} of it is mistaken for {other}"
-            advice = (
-                f"Label it in more photos, or lower its threshold: predict {shlex.quote(f'--threshold={name}:0.3')}"
-            )
+            flag = shlex.quote(f"--threshold={name}:0.3")
+            advice = f"Label it in more photos, or lower its threshold: predict {flag}"
         else:
             other = names[false_alarms.argmax()]
             mistake = f"{false_alarms.max() / predicted[channel]:.0%} of what the model calls {name} is {other}"

@@ -20,6 +20,8 @@ _STATE = re.compile(r"state_(\d+)\.npz")
 
 
 class ModelFolder:
+    """The files of one model: its index, its encoder, and a state for each of its last few changes."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.index = path / LEARNER_FILE
@@ -50,6 +52,7 @@ class ModelFolder:
         return file, stamp(self.index), file.exists() and stamp(file)
 
     def read(self) -> State:
+        """Returns the current state. It needs no lock: if a writer removes that state, it reads the next."""
         while True:
             number = self._number()
             try:
@@ -77,12 +80,13 @@ class ModelFolder:
                             self.path.rmdir()
 
     def commit(self, state: State) -> None:
+        """Stores a state as the current one, inside `writing()`."""
         number = self._number() + 1 if self.exists() else 1
         write_arrays(self._file(number), state.arrays())
         self._point_at(number)
 
     def undo(self) -> str:
-        """Returns the line of the history that is undone."""
+        """Makes the previous state the current one. Returns the line of the history that is undone."""
         number = self._number()
         if not self._file(number - 1).exists():
             why = "its first change made it" if number == 1 else f"only its last {UNDO_DEPTH} changes are kept"

@@ -10,6 +10,7 @@ from kd_incremental.learner.labelled import BOTH, LEARN
 from kd_incremental.ridge.sketches import Fingerprint
 
 _FRAME_NAME = re.compile(r"(.*\w)[ _.-]+(?:frame|slice)[ _-]?\d+|(.+[._](?:mp4|avi|mov|mkv))[_-]\d+", re.IGNORECASE)
+"""Such as `dive_frame_12` or `dive.mp4_12`. Either group is the clip's name."""
 _GRID = 40
 _LEAST_CORRELATION = 0.9
 _MOST_DIFFERENCE = 12
@@ -28,25 +29,29 @@ def clips_of(photos: Sequence[Fingerprint]) -> np.ndarray:
 
 
 def with_whole_clips(uses: np.ndarray, clips: np.ndarray) -> np.ndarray:
-    """Returns the `uses`, changed so that about as many are held out and no clip is on both sides.
+    """Returns each photo's use, changed so that about as many are held out and no clip is on both sides.
 
-    They stay as they are if no clip can be spared.
+    A validation split stays as it is. So do all the uses, if no clip can be spared.
     """
+    is_learned = np.isin(uses, [BOTH, LEARN])
     wanted = np.count_nonzero(uses == BOTH)
-    held = collections.Counter(clips[uses == BOTH].tolist())
-    sizes = np.bincount(clips)
-    room = max(np.isin(uses, [BOTH, LEARN]).sum() // 2, wanted)
+    at_most = max(is_learned.sum() // 2, wanted)
+    frames = np.bincount(clips)
+    held_frames = collections.Counter(clips[uses == BOTH].tolist())
+    most_held_first = sorted(held_frames, key=lambda clip: -held_frames[clip] / frames[clip])
     chosen: list[int] = []
-    for clip in sorted(held, key=lambda clip: -held[clip] / sizes[clip]):
-        taken = sizes[chosen].sum()
-        if taken < wanted and taken + sizes[clip] <= room:
+    for clip in most_held_first:
+        taken = frames[chosen].sum()
+        if taken < wanted and taken + frames[clip] <= at_most:
             chosen.append(clip)
     if not chosen:
         return uses
-    return np.where(np.isin(uses, [BOTH, LEARN]), np.where(np.isin(clips, chosen), BOTH, LEARN), uses).astype(object)
+    by_clip = np.where(np.isin(clips, chosen), BOTH, LEARN)
+    return np.where(is_learned, by_clip, uses).astype(object)
 
 
 def _links_by_name(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:
+    """Returns pairs of photos whose file names say that they are frames of one clip."""
     first_of_clip: dict[str, int] = {}
     links = []
     for number, photo in enumerate(photos):
@@ -65,6 +70,7 @@ def _links_by_look(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:
     for start in range(0, len(photos), _AT_ONCE):
         some = slice(start, start + _AT_ONCE)
         correlation = patterns[some] @ patterns.T / levels.shape[1]
+        # The mean squared difference of two photos follows from their means, deviations and correlation.
         squared_difference = np.square(means[some, None] - means) + spreads[some, None] ** 2 + spreads**2
         squared_difference -= 2 * correlation * spreads[some, None] * spreads
         is_linked = (correlation > _LEAST_CORRELATION) & (squared_difference < _MOST_DIFFERENCE**2)

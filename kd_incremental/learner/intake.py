@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class Intake(NamedTuple):
+    """A round's distinct photos."""
+
     images: SpooledImages
     uses: np.ndarray
     """For each image, one of LEARN, SCORE and BOTH."""

@@ -8,12 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kd_incremental.core.classes import (
-    VOID,
-    Class,
-    in_spelling,
-    may_be_background,
-)
+from kd_incremental.core.classes import VOID, Class, in_spelling, may_be_background
 from kd_incremental.core.imaging import Imaging
 from kd_incremental.learner import scale
 
@@ -38,11 +33,16 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Labelled:
+    """The data of a round or a test: opened, and not yet read."""
+
     title: str
+    """What messages and the history call it."""
     classes: tuple[Class, ...]
     """Labels count through these, with 255 for void."""
     count: int | None
+    """The number of photos, unless they come from a generator."""
     has_val: bool
+    """Whether it has a validation split of its own."""
     survey: Callable[[], scale.Survey]
     """Returns what a few of the photos to learn say about the scale."""
     read: Callable[[Sequence[str]], Iterator[Item]]
@@ -58,7 +58,9 @@ class Labelled:
 
 def spelled_as(names: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
     """Returns the names as the model spells them. A new model's `bg` becomes its background, and not an object."""
-    return in_spelling(names, known if known or not any(map(may_be_background, names)) else ["background"])
+    if not known and any(map(may_be_background, names)):
+        known = ["background"]
+    return in_spelling(names, known)
 
 
 def surveying(glimpse: Callable[[], Iterable[Pair]], names: Sequence[str], flag: str) -> Callable[[], scale.Survey]:

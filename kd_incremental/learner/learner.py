@@ -107,11 +107,13 @@ class Learner:
         if near_copies not in POLICIES:
             raise InputError(f"near_copies is one of {', '.join(POLICIES)}; received {near_copies!r}.")
         base = self._base()
-        stored = open_model(base) if base else self._model if self._folder.exists() else None
+        spec = None
+        if base:
+            spec = open_model(base).spec()
+        elif self._folder.exists():
+            spec = self._model.spec()
         known = self.classes
-        source = open_labelled(
-            data, classes, stored.spec() if stored else None, reading | {"strokes": strokes}, learning=True
-        )
+        source = open_labelled(data, classes, spec, reading | {"strokes": strokes}, learning=True)
         import_tensorflow_quietly()
         from kd_incremental.devices.precision import tensor_float_32
         from kd_incremental.learner.one_round import Options, take_round
@@ -148,9 +150,8 @@ class Learner:
     def probabilities(self, image: Any) -> np.ndarray:
         """Returns float32 [height, width, classes], in the order of `classes`, for an image as `predict` takes it."""
         network, predictor = self._predicting()
-        return predictor.probabilities(
-            _pixels_for(network, image), np.argsort([item.id for item in network.spec.classes])
-        )
+        by_mask_value = np.argsort([item.id for item in network.spec.classes])
+        return predictor.probabilities(_pixels_for(network, image), by_mask_value)
 
     def evaluate(
         self, data: Data, classes: Sequence[str] | None = None, *, strokes: bool = False, **reading: Any
@@ -220,6 +221,7 @@ class Learner:
         return self._step or self._model
 
     def _predicting(self) -> tuple[Network, Predictor]:
+        """Returns the network as it is now, with its predictor, which is kept until the model changes."""
         network = self._stored().network()
         if self._predictor is None or self._predictor[0] is not network:
             from kd_incremental.inference.predictor import Predictor
@@ -228,6 +230,7 @@ class Learner:
         return self._predictor
 
     def _base(self) -> Path | None:
+        """Returns the step that a new model is to start from, if one was given."""
         if self._start.base and self._folder.exists():
             raise InputError(f"{self.path} is a model already, and --base only starts one. Leave it out.")
         return self._start.base
@@ -244,6 +247,7 @@ class Learner:
         self._start = self._start._replace(base=None)
 
     def _edit(self, change: Callable[[State], State]) -> None:
+        """Applies a change to the stored state, or to that of the base, and stores the result."""
         self._check_writable()
         if not self._base():
             self._stored()
@@ -260,6 +264,7 @@ class Learner:
 
 
 def _pixels_for(network: Network, image: Any) -> np.ndarray:
+    """Returns an image, as `Learner.predict` takes it, in the 8-bit RGB that the network has learned from."""
     picture = picture_of(bands_of(image), network.spec.imaging, image if isinstance(image, str | Path) else "The image")
     if MISFIT in picture.losses:
         log.warning("The image has %s.", MISFIT)

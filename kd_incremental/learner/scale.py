@@ -12,6 +12,7 @@ from kd_incremental.learner.strokes import classes_drawn_as_strokes
 from kd_incremental.learner.thickness import Thickness
 
 _SIZES = (448, 672, WHOLE_SIDE, 1344, 1792, 2688, 3584, 5376)
+"""The working sizes to choose from."""
 _FOR_THE_ENCODER = 5.0
 _FOR_THE_PIXEL_STAGE = 2.25
 """How many pixels thick each of the two wants a class to be."""
@@ -19,7 +20,9 @@ _MOST_ENLARGED = 2
 _LEAST_SIDE = 322
 """A smaller image has too few patches, whatever it shows."""
 _CLEARLY_LARGER = 1.9
+"""A later class gets a warning if it wants this many times the model's working size."""
 _LEAST_CANVAS = 0.6
+"""A mask may be strokes if void, or its first class, fills more than this share of it."""
 
 
 class Scale(NamedTuple):
@@ -44,24 +47,28 @@ class Survey(NamedTuple):
     def of(cls, pairs: Iterable[tuple[np.ndarray, np.ndarray]], names: Sequence[str]) -> "Survey":
         """Measures pairs of an image and its labels. Strokes are left out: a brush's width says nothing."""
         thickness = Thickness()
-        masks_with = np.zeros(VOID)
-        masks_with_strokes_of = np.zeros(VOID)
-        is_strokes_on_first_class = []
+        masks_of_class = np.zeros(VOID)
+        stroke_masks_of_class = np.zeros(VOID)
+        masks_with_objects = 0
+        masks_of_strokes_on_first_class = 0
         for image, labels in pairs:
             thickness.add(labels)
             pixels = np.bincount(labels.ravel(), minlength=256)
             is_sparse = max(pixels[0], pixels[VOID]) > _LEAST_CANVAS * labels.size
             strokes = classes_drawn_as_strokes(image, labels) if is_sparse else []
-            masks_with += pixels[:VOID] > 0
-            masks_with_strokes_of[strokes] += 1
-            if drawn := pixels[1:VOID].sum():
-                is_strokes_on_first_class.append(pixels[0] > pixels[VOID] and 2 * pixels[strokes].sum() > drawn)
+            masks_of_class += pixels[:VOID] > 0
+            stroke_masks_of_class[strokes] += 1
+            if object_pixels := pixels[1:VOID].sum():
+                masks_with_objects += 1
+                if pixels[0] > pixels[VOID] and pixels[strokes].sum() > object_pixels / 2:
+                    masks_of_strokes_on_first_class += 1
+        is_outlined = stroke_masks_of_class <= masks_of_class / 2
         measured = {
             names[value]: share
             for value, share in thickness.by_value().items()
-            if not is_background(names[value]) and 2 * masks_with_strokes_of[value] <= masks_with[value]
+            if is_outlined[value] and not is_background(names[value])
         }
-        return cls(measured, thickness.sides, 2 * sum(is_strokes_on_first_class) > len(is_strokes_on_first_class))
+        return cls(measured, thickness.sides, masks_of_strokes_on_first_class > masks_with_objects / 2)
 
 
 def choose_scale(survey: Survey, working_size: int | None) -> tuple[Scale, str]:
@@ -90,6 +97,7 @@ def working_size_for(share: float, photo_side: int) -> int:
 
 
 def _encoder_size_for(share: float) -> int:
+    """Returns the longer side at which the encoder should see a class whose thickness is that share of it."""
     return next((size for size in _SIZES if size <= WHOLE_SIDE and share * size >= _FOR_THE_ENCODER), WHOLE_SIDE)
 
 

@@ -36,6 +36,7 @@ class Start(NamedTuple):
     def checked(
         cls, base: str | Path | None, working_size: int | None, pretrained: str | Path | None, backbone: str | None
     ) -> Start:
+        """Returns what a user gave. Raises InputError if it cannot be used."""
         if working_size is not None and (not isinstance(working_size, int) or working_size < _LEAST_WORKING_SIZE):
             raise InputError(f"--working_size={working_size} must be a whole number, at least {_LEAST_WORKING_SIZE}.")
         if base and (pretrained or backbone):

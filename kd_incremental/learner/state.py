@@ -17,6 +17,8 @@ from kd_incremental.ridge.statistics import Constants, Statistics
 
 @dataclass(frozen=True)
 class State:
+    """A model at one point of its history, without its encoder."""
+
     classes: tuple[Class, ...]
     """In the order of the channels. Their mask values are 0, 1, 2 and so on, without gaps."""
     statistics: Statistics
@@ -37,6 +39,7 @@ class State:
         return State(classes, statistics, solve(statistics, names_of(classes)), history)
 
     def arrays(self) -> Arrays:
+        """Returns what a state file holds."""
         words = json.dumps({"classes": self.classes, "history": self.history})
         return self.statistics.arrays() | {"weights": self.weights, "words": np.frombuffer(words.encode(), np.uint8)}
 

@@ -34,6 +34,7 @@ class StepModel:
         return self.spec().classes
 
     def network(self) -> Network:
+        """Returns the model, which is loaded once."""
         if self._network is None:
             import_tensorflow_quietly()
             from kd_incremental.models.keras_file import load_model
@@ -76,6 +77,7 @@ class LearnedModel:
         return self._encoder[1]
 
     def network(self) -> Network:
+        """Returns the encoder under the current state's head."""
         state = self.state()
         if self._network is None or self._network[0] is not state:
             encoder = self.encoder()

@@ -15,6 +15,7 @@ class Thickness:
         self._outlines = np.zeros(256)
 
     def add(self, labels: np.ndarray) -> None:
+        """Takes in a mask [height, width]. Lengths are in shares of its longer side."""
         side = max(labels.shape)
         self.sides.append(side)
         self._areas += np.bincount(labels.ravel(), minlength=256) / side**2

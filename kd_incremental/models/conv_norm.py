@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from kd_incremental.devices.replicas import replica_count, replica_mean
-from kd_incremental.models.convolution import convolve, convolve_by_taps
+from kd_incremental.models.convolution import convolve, convolve_by_products
 from kd_incremental.models.styles import Style
 
 
@@ -164,7 +164,7 @@ class ConvNorm(keras.layers.Layer):
         """Returns `x` convolved with `kernel` in the type of `x`, under this layer's stride, rate and padding."""
         kernel = tf.cast(kernel, x.dtype)
         if self.wide:
-            return convolve_by_taps(x, kernel, self.rate)
+            return convolve_by_products(x, kernel, self.rate)
         x, padding = pad_for_stride(x, self.size, self.stride, self.style)
         if self.depthwise:
             strides = [1, self.stride, self.stride, 1]

@@ -95,8 +95,8 @@ def shifted_sum(terms: list[tf.Tensor], rate: int, axis: int) -> tf.Tensor:
     return middle + tf.ensure_shape(first, middle.shape) + last
 
 
-def convolve_by_taps(x: tf.Tensor, kernel: tf.Tensor, rate: int) -> tf.Tensor:
-    """Convolves with SAME padding and stride 1, by one matrix product for each tap: each position of the kernel.
+def convolve_by_products(x: tf.Tensor, kernel: tf.Tensor, rate: int) -> tf.Tensor:
+    """Convolves with SAME padding and stride 1, by one matrix product for each position of the kernel.
 
     Args:
         x: [batch, height, width, inputs].

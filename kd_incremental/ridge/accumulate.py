@@ -29,8 +29,15 @@ class _Version(NamedTuple):
 
     labels: np.ndarray
     copies: int
+    """How many times they hold it: see `_of_returning_image`. A negative number takes it out."""
     unverified: np.ndarray
     """bool [classes + 1]: whether its background is unverified for each class, and for any class yet to come."""
+
+    def of_tile(self, seen: Window, kept: Window) -> "_Version":
+        """Returns the part that a tile sees, with void where another tile is responsible."""
+        labels = np.full_like(self.labels[seen], VOID)
+        labels[kept] = self.labels[seen][kept]
+        return self._replace(labels=labels)
 
 
 class _Change(NamedTuple):
@@ -40,8 +47,10 @@ class _Change(NamedTuple):
     removed_rows: np.ndarray
     """Rows of patch features, whose products with themselves are added to the Gram matrix, and taken from it."""
     pixel_gram: np.ndarray | float
+    """The change of the pixel features' rows of the Gram matrix, or 0."""
     cross: np.ndarray
     unverified: np.ndarray
+    """[width, classes + 1]: the change of `Statistics.unverified`, and in the last column of `Statistics.undrawn`."""
 
 
 class _Outcome(NamedTuple):
@@ -52,6 +61,7 @@ class _Outcome(NamedTuple):
     entry: bytes
     """Its record and packed labels; or nothing for an image of format 2."""
     taken_for: np.ndarray | int
+    """See `Accumulator._taken_for`. It is 0 if the image says nothing about that."""
     changes: Iterable[_Change]
 
 
@@ -90,8 +100,12 @@ class Accumulator:
         """Returns what a group of up to 128 images adds to the Gram and cross matrices, and each image's new record."""
         width, classes = self._statistics.cross.shape
         gram = _GramSum(width, self._statistics.constants.pixel_features)
-        sums = {"cross": np.zeros((width, classes)), "unverified": np.zeros((width, classes + 1))}
-        sums |= {"taken_for": np.zeros((classes, classes), np.int64), "events": np.zeros(len(EVENTS), np.int64)}
+        sums = {
+            "cross": np.zeros((width, classes)),
+            "unverified": np.zeros((width, classes + 1)),
+            "taken_for": np.zeros((classes, classes), np.int64),
+            "events": np.zeros(len(EVENTS), np.int64),
+        }
         entries = {}
         for outcome in in_order(self._of_image, examples, IMAGES_AT_ONCE):
             sums["events"] += np.isin(EVENTS, outcome.events)
@@ -128,12 +142,20 @@ class Accumulator:
         if self._known_places[example.place] != NEW:
             return self._of_returning_image(example)
         if self._format_2_images and legacy.format_2_hash(example.image, example.labels) in self._format_2_images:
-            change = legacy.format_2_change(example.labels, self._classes_without_pixels, self._meaning.background)
-            before, after = (_Version(labels, 1, np.zeros(self._meaning.classes + 1, bool)) for labels in change)
-            return _Outcome(example.place, ("format_2",), b"", 0, self._changes(example.image, before, after))
+            return self._of_format_2_image(example)
         return self._of_new_image(example)
 
+    def _of_format_2_image(self, example: Example) -> _Outcome:
+        """Moves a known image's new classes out of the background. Its other labels were not remembered."""
+        taken_out, put_in = legacy.format_2_change(
+            example.labels, self._classes_without_pixels, self._meaning.background
+        )
+        all_verified = np.zeros(self._meaning.classes + 1, bool)
+        changes = self._changes(example.image, _Version(taken_out, 1, all_verified), _Version(put_in, 1, all_verified))
+        return _Outcome(example.place, ("format_2",), entry=b"", taken_for=0, changes=changes)
+
     def _of_new_image(self, example: Example) -> _Outcome:
+        """Adds an image, with pseudo-labels for the classes that the round says nothing about."""
         place, image, labels = example
         record = np.zeros((), RECORD)
         record["sketch"] = self._photos[place].sketch()
@@ -152,6 +174,7 @@ class Accumulator:
         return _Outcome(place, ("new",), record.tobytes() + data, taken_for, changes)
 
     def _of_returning_image(self, example: Example) -> _Outcome:
+        """Takes a known image's earlier labels out, and puts in what they become with the round's."""
         records = self._statistics.records
         known = self._known_places[example.place]
         record = np.array(records.rows[known])
@@ -177,7 +200,9 @@ class Accumulator:
         return _Outcome(example.place, events, record.tobytes() + data, self._taken_for(given, before.labels), changes)
 
     def _version(self, labels: np.ndarray, copies: int, record: np.ndarray) -> _Version:
-        return _Version(labels, copies, np.append(record["unverified"][: self._meaning.classes], ~record["is_strokes"]))
+        for_known_classes = record["unverified"][: self._meaning.classes]
+        for_classes_to_come = ~record["is_strokes"]  # A background that was drawn on purpose hides nothing.
+        return _Version(labels, copies, np.append(for_known_classes, for_classes_to_come))
 
     def _teachers_prediction(self, image: np.ndarray) -> tuple[np.ndarray, Patches | None]:
         """Returns the teacher's class for each pixel; and the image's patches, if it is one tile."""
@@ -205,40 +230,47 @@ class Accumulator:
     def _of_tiles(
         self, image: np.ndarray, before: _Version | None, after: _Version, known_patches: Patches | None
     ) -> Iterator[_Change]:
+        """Yields the change of each tile that has labels. `known_patches` spares encoding the image again."""
+        versions = [after]
+        if before is not None:
+            versions.append(before._replace(copies=-before.copies))
         for seen, kept in self._tiles(after.labels.shape):
-            versions = [(after, 1)] if before is None else [(after, 1), (before, -1)]
-            terms = [(_only(kept, each.labels[seen]), sign * each.copies, each.unverified) for each, sign in versions]
-            if all((labels == VOID).all() for labels, _, _ in terms):
+            parts = [version.of_tile(seen, kept) for version in versions]
+            if all((part.labels == VOID).all() for part in parts):
                 continue
             with one_large_image_at_a_time(after.labels[seen].shape):
-                change = _change_of(known_patches or self._read_patches(image[seen]), terms, self._meaning.background)
+                change = _change_of(known_patches or self._read_patches(image[seen]), parts, self._meaning.background)
             yield change
 
 
-def _change_of(
-    patches: Patches, terms: Sequence[tuple[np.ndarray, int, np.ndarray]], background: int | None
-) -> _Change:
-    """Returns a tile's change. Each term is labels, how many times to add them, and their `_Version.unverified`."""
-    changes_gram = bool(np.any(sum(times * (labels != VOID) for labels, times, _ in terms)))
+def _change_of(patches: Patches, versions: Sequence[_Version], background: int | None) -> _Change:
+    """Returns what adding those versions of one tile changes, each as many times as its `copies` say."""
+    changes_gram = bool(np.any(sum(version.copies * (version.labels != VOID) for version in versions)))
     patch_weights = np.zeros(len(patches.phi))
     pixel_gram: np.ndarray | float = 0.0
     crosses = []
     unverified = []
-    for labels, times, is_unverified in terms:
+    for labels, copies, is_unverified in versions:
         targets = patches.targets(labels)
-        patch_weights += times * targets.sum(axis=1)
+        patch_weights += copies * targets.sum(axis=1)
         cross = patches.phi.T @ targets
         if patches.pixels:
             pixel_cross, gram = patches.pixels.sums(labels, changes_gram)
             cross = np.vstack([pixel_cross, cross])
-            pixel_gram += times * gram
-        crosses.append(times * cross)
-        unverified.append(np.outer(crosses[-1][:, background or 0], is_unverified & (background is not None)))
+            pixel_gram += copies * gram
+        crosses.append(copies * cross)
+        of_background = np.zeros(len(cross)) if background is None else copies * cross[:, background]
+        unverified.append(np.outer(of_background, is_unverified))
     patch_weights[np.abs(patch_weights) < 1e-9] = 0  # Where only the classes changed, G does not.
-    added, removed = (
-        patches.phi[weights > 0] * np.sqrt(weights[weights > 0])[:, None] for weights in (patch_weights, -patch_weights)
-    )
-    return _Change(added, removed, pixel_gram, np.sum(crosses, axis=0), np.sum(unverified, axis=0))
+    added_rows = _weighted_rows(patches.phi, patch_weights)
+    removed_rows = _weighted_rows(patches.phi, -patch_weights)
+    return _Change(added_rows, removed_rows, pixel_gram, np.sum(crosses, axis=0), np.sum(unverified, axis=0))
+
+
+def _weighted_rows(phi: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Returns the rows R for which R^T R is the sum of weight * phi phi^T, over the patches of positive weight."""
+    is_positive = weights > 0
+    return phi[is_positive] * np.sqrt(weights[is_positive])[:, None]
 
 
 class _GramSum:
@@ -247,7 +279,7 @@ class _GramSum:
     def __init__(self, width: int, pixel_features: int) -> None:
         self._of_pixels = np.zeros((pixel_features, width))
         self._of_patches = np.zeros((width - pixel_features,) * 2, order="F")
-        self._waiting: dict[float, list[np.ndarray]] = {1.0: [], -1.0: []}
+        self._waiting: dict[float, list[np.ndarray]] = {1.0: [], -1.0: []}  # By the sign with which they count.
 
     def add(self, change: _Change) -> None:
         self._of_pixels += change.pixel_gram
@@ -266,10 +298,3 @@ class _GramSum:
                 # dsyrk computes one triangle, in place: half the work of a plain product.
                 scipy.linalg.blas.dsyrk(sign, np.concatenate(rows).T, 1.0, self._of_patches, overwrite_c=True)
                 rows.clear()
-
-
-def _only(kept: Window, labels: np.ndarray) -> np.ndarray:
-    """Returns the labels with void outside the window."""
-    result = np.full_like(labels, VOID)
-    result[kept] = labels[kept]
-    return result

@@ -254,6 +254,7 @@ def statistics_of_base(model: LinearModel, images: Images, base: Base) -> Statis
 
 
 def _log_findings(this: Round) -> None:
+    """Logs a user's returning images, doubtful matches, and classes that may have been renamed."""
     if this.returned:
         relabelled = this.events["relabelled"]
         log.info("%d images were counted before, and %d of them have new labels.", this.returned, relabelled)

@@ -26,19 +26,23 @@ POLICIES = ("auto", "same", "different")
 """The values of `--near_copies`: decide by the evidence, or take every near match as one photo, or as two."""
 
 # In levels of 256. Saving a photo again changes its sketch a little, and evenly.
-_MOST_MEAN_CHANGE = 3
-_MOST_USUAL_CHANGE = 1.75
-_MOST_CHANGE = 7
+_MOST_MEAN_CHANGE = 3  # Of the whole photo's colour.
+_MOST_USUAL_CHANGE = 1.75  # Of nine places in ten.
+_MOST_CHANGE = 7  # Of any place.
 _FAR_NEARER = 3
 """How many times as far away every other photo must be."""
 _LEAST_VISIBLE_CHANGE = 3
 _LEAST_STANDARD_ERRORS = 6
+"""An object has come or gone if the photos differ under it by more than both of these."""
 _MOST_OBJECTS_CHECKED = 300
-_NEAREST = 8
 _FIRST_LOOK = slice(0, None, 7)
+_NEAREST = 8
+"""A first look at every seventh place finds this many known photos, which are then compared in full."""
 
 
 class Matches(NamedTuple):
+    """Which of a round's photos were learned before."""
+
     places: np.ndarray
     """For each photo, its place among the known ones, or NEW."""
     doubtful: list[int]
@@ -81,7 +85,7 @@ def match(
     related = [each for each in near if has_related_name(photos[each.photo], known.rows[each.known])]
     with_evidence = {*_unambiguous(related), *_far_nearer_than_the_rest(photos, known, alike)}
     doubtful = set()
-    nearest_tried = set()
+    nearest_tried = set()  # Without evidence, only a photo's nearest pair can raise a doubt.
     for each in [*sorted(related, key=_by_distance), *sorted(near, key=_by_distance)]:
         if places[each.photo] != NEW or each.known in places:
             continue
@@ -96,10 +100,14 @@ def match(
         contradicted = objects_moved(photos[each.photo], labels_of(each.photo), sketch, known.labels_of(each.known))
         if has_evidence and not contradicted:
             places[each.photo] = each.known
-        elif has_evidence or not contradicted:
+        elif has_evidence or not contradicted:  # Only one of the two conditions holds.
             doubtful.add(each.photo)
     is_new = places == NEW
-    return Matches(places, [n for n in sorted(doubtful) if is_new[n]], [n for n in resembling if is_new[n]])
+    return Matches(
+        places,
+        doubtful=[number for number in sorted(doubtful) if is_new[number]],
+        resembling=[number for number in resembling if is_new[number]],
+    )
 
 
 def copies_within(

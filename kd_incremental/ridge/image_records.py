@@ -27,17 +27,21 @@ RECORD = np.dtype(
 
 def pack(labels: np.ndarray, copies: int = 1) -> bytes:
     """Returns labels [height, width], compressed without loss. `copies` is how often the statistics hold the image."""
-    return bytes([0, copies]) + zlib.compress(labels.astype(np.uint8).tobytes())
+    halvings = 0  # Only format 3 made labels coarser.
+    return bytes([halvings, copies]) + zlib.compress(labels.astype(np.uint8).tobytes())
 
 
 def unpack(data: bytes, shape: Sequence[int]) -> np.ndarray:
     """Returns the labels that `pack` was given."""
     values = np.frombuffer(zlib.decompress(data[2:]), np.uint8)
-    return legacy.enlarged_labels(values, data[0], shape) if data[0] else values.reshape(shape)
+    halvings = data[0]
+    return legacy.enlarged_labels(values, halvings, shape) if halvings else values.reshape(shape)
 
 
 @dataclass(frozen=True)
 class ImageRecords:
+    """A record and the labels of every learned image, in the order in which they first came."""
+
     rows: np.ndarray
     """A RECORD for each image."""
     labels: tuple[bytes, ...]
@@ -56,6 +60,7 @@ class ImageRecords:
         return row["channels"][unpack(self.labels[place], row["sketch"]["shape"])].astype(np.int32)
 
     def copies_of(self, place: int) -> int:
+        """Returns how many times the statistics hold an image."""
         return self.labels[place][1]
 
     def images_of(self, classes: int) -> list[int]:

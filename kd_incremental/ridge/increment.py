@@ -14,6 +14,8 @@ _PER_IMAGE = ("places", "sizes", "entries")
 
 @dataclass
 class Increment:
+    """What some images add to the statistics."""
+
     sums: Arrays = field(default_factory=dict)
     """Arrays that add up, such as the change of the Gram matrix."""
     entries: dict[int, bytes] = field(default_factory=dict)
@@ -35,6 +37,7 @@ class Increment:
         return Increment.from_arrays(sums | {"places": np.array(group), "sizes": sizes, "entries": entries})
 
     def arrays(self) -> Arrays:
+        """Returns it as plain arrays, for a checkpoint or another worker."""
         return self.sums | {
             "places": np.array(list(self.entries), np.int64),
             "sizes": np.array([*map(len, self.entries.values())], np.int64),
@@ -50,4 +53,5 @@ class Increment:
 
 
 def groups(places: Sequence[int]) -> list[Sequence[int]]:
+    """Returns the places in groups of GROUP, in order."""
     return [places[start : start + GROUP] for start in range(0, len(places), GROUP)]

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Example(NamedTuple):
+    """One labelled image of a round."""
+
     place: int
     """Its number among the round's images."""
     image: np.ndarray

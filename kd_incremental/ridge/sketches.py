@@ -37,6 +37,7 @@ class Fingerprint:
 
     @classmethod
     def of(cls, image: np.ndarray, file_name: str = "") -> "Fingerprint":
+        """Returns the fingerprint of a uint8 image [height, width, 3]."""
         bands = [band.convert("F") for band in Image.fromarray(image).convert("YCbCr").split()]
         planes = {
             grid: [
@@ -87,4 +88,5 @@ def differences(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 def digest_of(*parts: bytes) -> int:
+    """Returns a hash of the bytes that fits an int64."""
     return int.from_bytes(hashlib.sha256(b"".join(parts)).digest()[:7])

@@ -27,6 +27,8 @@ class _Span(NamedTuple):
 
 
 class _Entry(NamedTuple):
+    """Where one image lies in the file, and what is known of it without reading it."""
+
     photo: Fingerprint
     image: _Span
     """The image at the working size."""
@@ -36,6 +38,7 @@ class _Entry(NamedTuple):
     """The mask as it was given, compressed."""
     mask_shape: tuple[int, ...]
     shown: frozenset[str]
+    """The classes that the mask has a pixel of."""
 
 
 class SpooledImages:

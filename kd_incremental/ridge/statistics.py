@@ -47,6 +47,8 @@ class Constants(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
+    """All that ridge keeps of the images that it has learned."""
+
     gram: np.ndarray
     """G, [width, width]: the sum of phi phi^T over the labelled pixels. Only its upper triangle is filled."""
     cross: np.ndarray
@@ -119,6 +121,7 @@ class Statistics:
         )
 
     def arrays(self) -> Arrays:
+        """Returns what a file holds. Two keys have the names that format 3 gave them."""
         return {
             "gram": packed(self.gram),
             "cross": self.cross,

@@ -43,6 +43,7 @@ def can_start_by_least_squares(values: dict[str, Any]) -> bool:
 
 
 def _check_ranges(config: Config) -> None:
+    """Raises InputError if a number lies outside its range."""
     for name, least in (_LEAST_VALUES | {"steps_per_class": int(config.takes_updates)}).items():
         if getattr(config, name) is not None and getattr(config, name) < least:
             raise InputError(f"--{name}={getattr(config, name)} must be at least {least}.")
@@ -57,6 +58,7 @@ def _check_ranges(config: Config) -> None:
 
 
 def _check_network(config: Config) -> None:
+    """Raises InputError if the network's settings do not fit together."""
     if config.decoder not in ENCODERS[config.backbone].decoders:
         fitting = " or ".join(ENCODERS[config.backbone].decoders)
         raise InputError(f"--backbone={config.backbone} takes --decoder={fitting}, not {config.decoder}.")
@@ -71,6 +73,7 @@ def _check_network(config: Config) -> None:
 
 
 def _check_training(config: Config) -> None:
+    """Raises InputError if the settings of training do not fit together."""
     if config.base_steps_per_class == 0 and (config.head, config.upsampling) != ("grow", "aligned") and not config.base:
         raise InputError(
             "--base_steps_per_class=0 fits step 0 by least squares, which needs --head=grow and --upsampling=aligned."
@@ -91,6 +94,7 @@ def _check_training(config: Config) -> None:
 
 
 def _check_methods(config: Config) -> None:
+    """Raises InputError if a method cannot run with the other settings."""
     for name, value in config.method_settings.items():
         SETTINGS[name].check(value)
     for algorithm in config.algorithms:

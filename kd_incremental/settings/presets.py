@@ -26,6 +26,8 @@ class Override:
 
 @dataclass(frozen=True)
 class Preset:
+    """The settings that one value of `--preset` gives, and the exceptions for some runs."""
+
     settings: dict[str, Any]
     overrides: tuple[Override, ...] = ()
     """A later one wins over an earlier one."""
@@ -78,7 +80,7 @@ CPU_COCO = Preset(
         "working_size": 320,
         "crop_size": 177,
         "least_squares_start": 50,
-        "base_steps_per_class": 100,
+        "base_steps_per_class": 25,
         "steps_per_class": 400,
         "checkpoint_every": 250,
     },

@@ -19,7 +19,7 @@ from kd_incremental.experiment.schedule import Schedule
 from kd_incremental.methods import star
 from kd_incremental.methods.nesterov import DecayToZero, Nesterov
 from kd_incremental.models.conv_norm import ConvNorm
-from kd_incremental.models.convolution import convolve_by_taps
+from kd_incremental.models.convolution import convolve_by_products
 from kd_incremental.models.styles import STYLES
 from kd_incremental.settings.completion import make_config
 from kd_incremental.training.plan import make_plan
@@ -126,7 +126,7 @@ def test_matrix_products_give_the_dilated_convolution(size, rate, rows, columns)
     rng = np.random.default_rng(0)
     x, kernel = (rng.normal(size=shape).astype(np.float32) for shape in ((2, rows, columns, 3), (size, size, 3, 4)))
     expected = tf.nn.conv2d(x, kernel, 1, "SAME", dilations=rate)
-    np.testing.assert_allclose(convolve_by_taps(tf.constant(x), tf.constant(kernel), rate), expected, atol=1e-5)
+    np.testing.assert_allclose(convolve_by_products(tf.constant(x), tf.constant(kernel), rate), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("apart", [False, True])

@@ -196,6 +196,7 @@ def needs_a_window(values: np.ndarray) -> str | None:
 
 
 def _bands_of_pillow(image: Image.Image) -> Bands:
+    """Returns an open image's values: as they are if they have more than 8 bits, and otherwise as RGB."""
     orientation = orientation_of(image)
     if image.mode.startswith("I") or image.mode == "F":
         values = np.asarray(image)[..., None]

@@ -33,6 +33,7 @@ def read_matlab_mask(path: ImageFile) -> np.ndarray:
 
 
 def _variables(path: ImageFile) -> dict[str, Any]:
+    """Returns a MATLAB file's variables, by name."""
     import h5py
     import scipy.io
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Export(NamedTuple):
+    """One format of `export`, and the module of this folder that writes it."""
+
     module: str
     options: tuple[str, ...] = ()
     """The flags that it takes."""

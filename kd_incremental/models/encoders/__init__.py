@@ -11,6 +11,8 @@ DINOV2_BASE = "hf://facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede141
 
 
 class EncoderEntry(NamedTuple):
+    """What is known of an encoder without building it."""
+
     network: str
     """MODULE.CLASS in this folder: an `Encoder`, which also lists the weights formats that it reads."""
     imagenet: str | None

@@ -43,6 +43,7 @@ class _Part(keras.layers.Layer):
 
 
 def _block_shapes(width: int) -> dict[str, tuple[int, ...]]:
+    """Returns the shape of each variable of one transformer block, by its name in the weights file."""
     square = [*(f"attention.attention.{kind}" for kind in ("query", "key", "value")), "attention.output.dense"]
     weights: dict[str, tuple[int, ...]] = {
         "norm1": (width,),
@@ -133,6 +134,8 @@ class DinoV2Small(Encoder):
 
 
 class DinoV2Base(DinoV2Small):
+    """The same network at twice the width."""
+
     channels = 768
 
 
@@ -182,7 +185,8 @@ def _folded(part: _Part, dtype: tf.DType) -> list[tf.Tensor]:
         kernel, bias = part.pair(name)
         if norm:
             scale, offset = part.pair(norm)
-            kernel, bias = kernel * scale, bias + tf.reduce_sum(kernel * offset, 1)
+            bias = bias + tf.reduce_sum(kernel * offset, 1)
+            kernel = kernel * scale
         return [tf.cast(tf.transpose(kernel) * factor, dtype), tf.cast(bias * factor, dtype)]
 
     factors = {"query": min(part["norm1.bias"].shape[0], _HEAD_WIDTH) ** -0.5, "key": 1.0, "value": 1.0}
@@ -196,6 +200,7 @@ def _folded(part: _Part, dtype: tf.DType) -> list[tf.Tensor]:
 
 
 def _dense(x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
+    """Returns a linear layer's output for x [batch, tokens, inputs], by one plain matrix product."""
     rows = tf.nn.bias_add(tf.reshape(x, [-1, kernel.shape[0]]) @ kernel, bias)
     return tf.reshape(rows, [tf.shape(x)[0], -1, kernel.shape[1]])
 

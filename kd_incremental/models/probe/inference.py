@@ -40,6 +40,7 @@ def logits_function(model: LinearProbe) -> LogitsFunction:
     has_pixel_stage = model.pixels is not None
 
     def to_logits(pixels: int) -> int:
+        """Returns a length in pixels as a number of rows or columns of logits."""
         return pixels if has_pixel_stage else pixels // model.encoder.stride * FINER
 
     def of_tile(tile: tf.Tensor, watch: Watcher) -> np.ndarray:
@@ -58,13 +59,20 @@ def logits_function(model: LinearProbe) -> LogitsFunction:
         weights = np.zeros((*shape, 1), np.float32)
         for (rows, columns), _ in tiles:
             part = of_tile(whole[:, rows, columns], watch)
-            fading = np.outer(*(np.bartlett(side + 2)[1:-1] for side in part.shape[:2]))[..., None]
+            fading = _fading(*part.shape[:2])
             window = tuple(slice(to_logits(span.start), to_logits(span.stop)) for span in (rows, columns))
             total[window] += part * fading
             weights[window] += fading
         return np.divide(total, weights, out=total)
 
     return logits
+
+
+def _fading(rows: int, columns: int) -> np.ndarray:
+    """Returns a tile's weights [rows, columns, 1], which fall from its middle to nearly zero at its edges."""
+    down = np.bartlett(rows + 2)[1:-1]
+    across = np.bartlett(columns + 2)[1:-1]
+    return np.outer(down, across)[..., None]
 
 
 def patch_reader(model: LinearProbe, teacher: Any) -> Callable[[np.ndarray], Patches]:
@@ -87,14 +95,13 @@ def patch_reader(model: LinearProbe, teacher: Any) -> Callable[[np.ndarray], Pat
             logits = decode_as_teacher(tokens, fitted, responses).final[0, ..., : teacher.num_classes]
             return tf.image.resize(logits, image.shape[:2]).numpy().argmax(axis=-1)
 
-        return Patches(
-            phi.astype(np.float64),
-            lambda labels: upsampling.transposed(labels, grid, classes).reshape(-1, classes),
-            predicted,
-            None
-            if responses is None
-            else PixelSums(responses.numpy()[0], random_layer, phi.reshape(*grid, -1), classes),
-        )
+        def targets(labels: np.ndarray) -> np.ndarray:
+            return upsampling.transposed(labels, grid, classes).reshape(-1, classes)
+
+        pixels = None
+        if responses is not None:
+            pixels = PixelSums(responses.numpy()[0], random_layer, phi.reshape(*grid, -1), classes)
+        return Patches(phi.astype(np.float64), targets, predicted, pixels)
 
     return read
 
@@ -156,4 +163,4 @@ def _refining(presence_power: float, has_pixel_stage: bool) -> Any:
     def refine(of_patches: tf.Tensor, fitted: tf.Tensor, *of_pixels: tf.Tensor) -> Refined:
         return refined(of_patches, fitted, presence_power, *of_pixels)
 
-    return traced(refine, _GRID, _IMAGE, *[_GRID] * has_pixel_stage)
+    return traced(refine, _GRID, _IMAGE, _GRID) if has_pixel_stage else traced(refine, _GRID, _IMAGE)

@@ -30,6 +30,12 @@ class PixelSums:
         self._classes = classes
 
     def sums(self, labels: np.ndarray, with_gram: bool) -> tuple[np.ndarray, np.ndarray | float]:
+        """Returns what an image with labels [height, width] adds to the pixel features' rows of the two matrices.
+
+        Returns:
+            Those of the cross matrix, [WIDTH, classes]. And those of the Gram matrix, [WIDTH, WIDTH + patch features],
+            or 0 unless `with_gram`.
+        """
         rows, columns, _ = self._phi.shape
         down = _upsampling(labels.shape[0], rows)
         across = _upsampling(labels.shape[1], columns)

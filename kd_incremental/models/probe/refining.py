@@ -13,6 +13,8 @@ _OFFSETS = [(y * step, x * step) for step in _DILATIONS for y in (-1, 0, 1) for 
 
 
 class Refined(NamedTuple):
+    """A tile's logits, [batch, rows, columns, classes]."""
+
     final: tf.Tensor
     before_presence: tf.Tensor
     """Logits in which a faint object still shows. They may be on a coarser grid."""
