@@ -15,17 +15,23 @@ _GRID = 40
 _LEAST_CORRELATION = 0.9
 _MOST_DIFFERENCE = 12
 """In levels: the root mean square, over the grid, by which neighbouring frames of a clip differ."""
+_LEAST_CORRELATION_OF_DETAIL = 0.8
+_LEAST_CORRELATION_OF_CENTRAL_DETAIL = 0.4
 _AT_ONCE = 512
 
 
 def clips_of(photos: Sequence[Fingerprint]) -> np.ndarray:
     """Returns a number for each photo, which frames of one clip share. They are known by their names or looks."""
-    import scipy.sparse.csgraph  # Slow to import.
+    import scipy.cluster.hierarchy  # Slow to import.
 
-    links = [*_links_by_name(photos), *_links_by_look(photos)]
-    ends = np.array(links, int).reshape(-1, 2).T
-    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(len(photos), len(photos)))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    clips = scipy.cluster.hierarchy.DisjointSet(range(len(photos)))
+    for first, second in _links_by_name(photos):
+        clips.merge(first, second)
+    for first, second in _links_by_look(photos):
+        if not clips.connected(first, second) and _share_detail(photos[first], photos[second]):
+            clips.merge(first, second)
+    number_of_root: dict[int, int] = {}
+    return np.array([number_of_root.setdefault(clips[place], len(number_of_root)) for place in range(len(photos))], int)
 
 
 def with_whole_clips(uses: np.ndarray, clips: np.ndarray) -> np.ndarray:
@@ -58,6 +64,26 @@ def _links_by_name(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:
         if found := _FRAME_NAME.match(photo.file_name):
             links.append((first_of_clip.setdefault(found[1] or found[2], number), number))
     return links
+
+
+def _share_detail(first: Fingerprint, second: Fingerprint) -> bool:
+    """Returns whether two photos of a like overall look also agree in their detail: everywhere, or in the middle.
+
+    Photos through one eyepiece or one lens share a dark rim, and that alone must not make them one scene.
+    """
+    import scipy.ndimage  # Slow to import.
+
+    planes = np.array([first.planes[_GRID][0], second.planes[_GRID][0]])
+    detail = np.tanh(planes - scipy.ndimage.uniform_filter(planes, (1, 5, 5)))  # So that no strong edge dominates.
+    middle = slice(_GRID // 4, -_GRID // 4)
+    return (
+        _cosine(*detail) > _LEAST_CORRELATION_OF_DETAIL
+        or _cosine(*detail[:, middle, middle]) > _LEAST_CORRELATION_OF_CENTRAL_DETAIL
+    )
+
+
+def _cosine(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.vdot(first, second) / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-9))
 
 
 def _links_by_look(photos: Sequence[Fingerprint]) -> list[tuple[int, int]]:

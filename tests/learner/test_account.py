@@ -30,6 +30,14 @@ def test_with_one_scene_the_account_says_what_its_score_holds_for(new_model):
     assert "A score on one image means little" in str(account)
 
 
+def test_photos_that_only_share_a_dark_rim_are_no_clip():
+    rng = np.random.default_rng(0)
+    is_inside = np.hypot(*np.mgrid[-80:80, -80:80])[..., None] < 75
+    specimens = [np.kron(rng.normal(150, 6, (20, 20, 1)), np.ones((8, 8, 3))) * is_inside for _ in range(3)]
+    frames = [with_noise(rng, specimen, 2) for specimen in specimens for _ in range(2)]
+    assert held_out.clips_of([*map(Fingerprint.of, frames)]).tolist() == [0, 0, 1, 1, 2, 2]
+
+
 def test_the_frames_of_a_clip_are_known_by_their_names_too():
     names = [
         "walk_frame_001.png",
