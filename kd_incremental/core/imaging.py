@@ -107,7 +107,8 @@ def choose_window(images: Iterable[np.ndarray]) -> Window | None:
             "an intensity window that fits them all. Bring them to a common exposure first."
         )
     digits = 2 - math.floor(math.log10(high - low + 2 * margin))  # Enough for a hundredth of the window.
-    return round(float(low - margin), digits), round(float(high + margin), digits)
+    black = round(float(low - margin), digits) + 0.0  # Adding 0 turns -0 into 0.
+    return black, round(float(high + margin), digits)
 
 
 def window_text(window: Window) -> str:

@@ -101,9 +101,10 @@ def take_round(
     for warning in (this_round.doubts(), too_thin_warning(data.survey(), working_size, vanished)):
         if warning:
             log.warning(warning)
-    new_classes = _first_labelled_in(to_learn, names, state)
+    shown = [name for name in objects(names) if to_learn.shows(name)]
+    new_classes = _without_pixels_in(state, shown)
     after = state.changed(classes, this_round.statistics, _line_of_history(this_round, data.title, new_classes))
-    return after, _account(this_round, state, after, new_classes, scores, folder)
+    return after, _account(this_round, state, after, shown, scores, folder)
 
 
 def _with_new_classes(old: Sequence[Class], found: Sequence[Class]) -> tuple[Class, ...]:
@@ -153,10 +154,10 @@ def _ignore_labels_of(channels: Sequence[int], images: SpooledImages, background
     images.table[list(channels)] = undrawn
 
 
-def _first_labelled_in(images: SpooledImages, names: Sequence[str], before: State) -> list[str]:
-    """Returns the object classes that the images show, and of which the model had no labelled pixel."""
-    had_pixels = [name for name, pixels in zip(before.names, before.statistics.pixels, strict=True) if pixels]
-    return [name for name in objects(names) if images.shows(name) and name not in had_pixels]
+def _without_pixels_in(state: State, names: Sequence[str]) -> list[str]:
+    """Returns those of the classes of which the model has no labelled pixel."""
+    with_pixels = [name for name, pixels in zip(state.names, state.statistics.pixels, strict=True) if pixels]
+    return [name for name in names if name not in with_pixels]
 
 
 def _line_of_history(this_round: Round, title: str, new_classes: Sequence[str]) -> str:
@@ -165,13 +166,16 @@ def _line_of_history(this_round: Round, title: str, new_classes: Sequence[str]) 
 
 
 def _account(
-    this_round: Round, before: State, after: State, new_classes: list[str], scores: HeldOutScores, folder: ModelFolder
+    this_round: Round, before: State, after: State, shown: list[str], scores: HeldOutScores, folder: ModelFolder
 ) -> Account:
-    """Returns what the user is told about a finished round."""
+    """Returns what the user is told about a finished round. `shown` are the object classes that its masks show."""
     if warning := findings.missing_background(after):
         scores = HeldOutScores(notes=[warning])
-    unscored_classes = [name for name in new_classes if name not in scores.iou]
-    notes = [*scores.notes, *findings.unlearned_classes(after, unscored_classes)]
+    notes = list(scores.notes)
+    unscored = [name for name in shown if name not in scores.iou]
+    if scores.iou and unscored:
+        notes.append(f"The score says nothing about {', '.join(unscored)}, which too few photos show.")
+    notes += findings.unlearned_classes(after, _without_pixels_in(before, unscored))
     events = this_round.events
     changed_images = events["new"] + events["relabelled"] + events["format_2"]
     if not changed_images:
@@ -179,7 +183,7 @@ def _account(
     could_harm = bool(changed_images and objects(before.names))
     return Account(
         labels=this_round.what_is_labelled(),
-        new_classes=new_classes,
+        new_classes=_without_pixels_in(before, shown),
         new_images=events["new"],
         returned_images=this_round.returned,
         relabelled_images=events["relabelled"],

@@ -16,6 +16,7 @@ from kd_incremental.core.model_spec import ModelSpec
 from kd_incremental.core.sequences import evenly_spaced
 from kd_incremental.data.config import READING_FLAGS, DataConfig
 from kd_incremental.data.datasets import find_source
+from kd_incremental.data.datasets.user_data import held_out_note
 from kd_incremental.data.io.images import IMAGE_SUFFIXES, Embedded, read_image
 from kd_incremental.data.samples import Decoded, Reading, Sample, Source, open_source
 from kd_incremental.data.survey import Survey, shift_warnings
@@ -56,7 +57,11 @@ def _from_export(path: Any, known: Sequence[str], options: dict[str, Any], learn
     """Opens an export, or with `dataset=` a public data set. `known` are the model's classes."""
     config = _data_config(path, options)
     # A run keeps the high byte of 16 bits wherever that will do. A new model of `learn` always gets a window.
-    source, reading = open_source(dataclasses.replace(find_source(config), needs_window=True), config)
+    source = dataclasses.replace(find_source(config), needs_window=True)
+    if not learning:  # Then nothing is held out: all the images are scored.
+        notes = [note for note in source.notes if note != held_out_note(len(source.val))]
+        source = dataclasses.replace(source, notes=notes)
+    source, reading = open_source(source, config)
     if learning:
         source.check_unnamed(known)
     export = _Export(source, reading)

@@ -30,6 +30,12 @@ def test_with_one_scene_the_account_says_what_its_score_holds_for(new_model):
     assert "A score on one image means little" in str(account)
 
 
+def test_a_class_that_the_scored_images_lack_is_named(new_model):
+    account = new_model().learn(plate_frames(0, [True, True, False, False, False]), CAR)
+    assert list(account.iou) == ["background"]
+    assert "The score says nothing about car" in str(account)
+
+
 def test_photos_that_only_share_a_dark_rim_are_no_clip():
     rng = np.random.default_rng(0)
     is_inside = np.hypot(*np.mgrid[-80:80, -80:80])[..., None] < 75

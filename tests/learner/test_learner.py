@@ -79,7 +79,9 @@ def test_a_rename_is_suspected_on_returning_photos_too(model):
 def test_evaluate_scores_every_image_of_an_export_without_splits(model, tmp_path, capsys):
     test = write_discs(tmp_path / "test", NAMES, discs(1, 6, car=1, bike=2))
     assert evaluate.main([f"--model={model.path}", f"--data_dir={test}", "--json"]) == 0
-    scores = json.loads(capsys.readouterr().out)
+    printed = capsys.readouterr()
+    assert "Found" in printed.err and "held out" not in printed.err
+    scores = json.loads(printed.out)
     assert (scores["eval_images"], scores["miou"] > 70, scores) == (6, True, model.evaluate(discs(1, 6, car=1, bike=2)))
 
 

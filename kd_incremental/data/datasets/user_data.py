@@ -123,8 +123,13 @@ def _choose_splits(contents: Contents, config: DataConfig, plain: bool) -> _Spli
             )
         else:
             train = [sample for sample in train if sample.id not in held_out]
-            contents.notes.append(f"There is no validation split, so {len(val)} images are held out for scoring.")
+            contents.notes.append(held_out_note(len(val)))
     return _Splits(train, val, held_out, val_is_held_out)
+
+
+def held_out_note(images: int) -> str:
+    """Returns the note for data without a validation split, of which that many images are held out."""
+    return f"There is no validation split, so {images} images are held out for scoring."
 
 
 def _split_warnings(train: Sequence[Sample], val: Sequence[Sample]) -> list[str]:
