@@ -21,17 +21,20 @@ EXTRA := voc-dino camvid msrc-headline folder-overlapped folder-later
 TUNING := voc-coco-tuning voc-tuning voc-dino-tuning msrc-tuning msrc-15-1-tuning msrc-19-1-tuning folder-overlapped-tuning folder-later-tuning
 files = $(foreach name,$(1),$(wildcard $(foreach place,. later extra tuning,$(subst /./,/,experiments/$(place)/$(subst -,_,$(name)).py))))
 REPRODUCE = $(PYTHON) -m kd_incremental.reproduce --output_dir="$(OUTPUT_DIR)"
+# Left to itself, xdist starts the files with the fewest tests last, and those are the slowest.
+PYTEST = $(PYTHON) -m pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 DATA = $(if $(DATA_DIR),--data_dir="$(DATA_DIR)")
 MERGED = $(OUTPUT_DIR)/data/msrc_background
 
-.PHONY: help install demo test test-lowest lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(LATER) $(EXTRA) $(TUNING)
+.PHONY: help install demo test test-all test-lowest lint paper benchmark demo-tuning msrc-background msrc-background-tuning $(PAPER) $(LATER) $(EXTRA) $(TUNING)
 
 help:
 	@echo "Variables: DATA_DIR (default: download), OUTPUT_DIR (default: checkpoints), FLAGS (for reproduce)"
 	@printf '  %-24s %s\n' \
 	  install "Build .venv, with the CUDA libraries if there is a GPU (or EXTRAS=dev,gpu)." \
-	  test "Run the tests." \
-	  test-lowest "Run them on the oldest libraries that setup.py allows." \
+	  test "Run the quick tests." \
+	  test-all "Run those, and then the slow ones." \
+	  test-lowest "Run them all on the oldest libraries that setup.py allows." \
 	  lint "Run ruff and mypy, and check the directions of imports." \
 	  benchmark "Time the updates and the input pipeline." \
 	  paper "All 29 tables, sharing runs among them."
@@ -50,9 +53,11 @@ install: $(ENV)
 demo demo-tuning: $(ENV)
 	$(REPRODUCE) $(call files,$@) $(FLAGS)
 
-# Left to itself, xdist starts the files with the fewest tests last, and those are the slowest.
 test: $(ENV)
-	$(PYTHON) -m pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(FLAGS)
+	$(PYTEST) -m "not slow" $(FLAGS)
+
+test-all: test
+	$(PYTEST) -m slow $(FLAGS)
 
 .venv/lowest/installed: setup.py
 	$(SYSTEM_PYTHON) -m venv --clear .venv/lowest
@@ -61,7 +66,7 @@ test: $(ENV)
 	@touch $@
 
 test-lowest: .venv/lowest/installed
-	$(MAKE) test PYTHON=.venv/lowest/bin/python
+	$(MAKE) test-all PYTHON=.venv/lowest/bin/python
 
 lint: $(ENV)
 	$(PYTHON) -m ruff check .

@@ -174,7 +174,7 @@ def _account(
     notes = list(scores.notes)
     unscored = [name for name in shown if name not in scores.iou]
     if scores.iou and unscored:
-        notes.append(f"The score says nothing about {', '.join(unscored)}, which too few photos show.")
+        notes.append(f"The score says nothing about {', '.join(unscored)}.")
     notes += findings.unlearned_classes(after, _without_pixels_in(before, unscored))
     events = this_round.events
     changed_images = events["new"] + events["relabelled"] + events["format_2"]

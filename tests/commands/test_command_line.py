@@ -46,6 +46,7 @@ def test_a_mistake_gives_one_message(command, arguments, message, capsys, tmp_pa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_bare_command_is_the_demo(tmp_path):
     out, err = finish(
         start_python("-m", "kd_incremental.train", "--loss=spkd_avg", "--steps_per_class=60", cwd=tmp_path)
@@ -83,6 +84,7 @@ def test_splits_train_and_evaluate_agree(tmp_path, capsys):
     assert "Name one step" in refusal(evaluate, [f"--model={run}"], capsys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [{"precision": "mixed_float16", "head": "grow"}, {"xla": True, "freeze": "first_two"}]
 )
@@ -91,11 +93,13 @@ def test_other_ways_to_compute_a_run(tmp_path, flags):
     assert metrics_of(tmp_path / "run/step_0")["mpa"] > 80
 
 
+@pytest.mark.slow
 def test_the_benchmark_prints_json(capsys):
     assert benchmark.main(["--suites=pipeline", "--rounds=1", "--json"]) == 0
     assert set(json.loads(capsys.readouterr().out)) == {"machine", "input pipeline"}
 
 
+@pytest.mark.slow
 def test_a_tilde_and_an_ascii_terminal(tmp_path):
     write_folder(tmp_path / "data", ("background", "café"))
     flags = quick_flags("~/data", "~/run", scenario="joint")

@@ -118,6 +118,7 @@ def test_a_folder_whose_name_is_not_utf_8(tmp_path):
     assert evaluate.main([f"--model={tmp_path}/run/step_1"]) == 0
 
 
+@pytest.mark.slow
 def test_an_export_runs_without_this_package(tmp_path, capsys):
     flags = [f"--model={STORED}/step_0", f"--output={tmp_path}/saved"]
     assert export.main(flags) == 0

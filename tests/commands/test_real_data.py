@@ -7,6 +7,8 @@ from PIL import Image
 from kd_incremental import train
 from tests.helpers import metrics_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_paper_preset_runs_on_real_voc(reference, tmp_path, capsys):
     real, voc = reference / "data/voc/VOCdevkit/VOC2012", tmp_path / "VOC2012"

@@ -131,6 +131,7 @@ def test_a_damaged_cache_is_made_again(tmp_path, caplog):
         assert "is damaged" in caplog.text
 
 
+@pytest.mark.slow
 def test_two_processes_prepare_one_cache(tmp_path):
     command = ["-m", "kd_incremental.splits", f"--cache_dir={tmp_path}", "--json"]
     outputs = [finish(process) for process in [start_python(*command), start_python(*command)]]
@@ -168,10 +169,10 @@ def test_skipped_files_and_a_shifted_class_list_get_a_warning(tmp_path, caplog):
     opened(folder)
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
     (folder / "train/images/batch2").mkdir()
-    (folder / "train/images/a.heic").touch()
+    (folder / "train/images/a.psd").touch()
     (folder / "classes.txt").write_text("Name\nbackground\ncat\ndog\nbird\n")
     opened(folder)
-    assert "skipping a.heic, batch2/" in caplog.text
+    assert "skipping a.psd, batch2/" in caplog.text
     assert "no mask holds the last, 'bird'" in caplog.text
 
 

@@ -70,6 +70,7 @@ def test_a_wrong_folder_says_what_it_holds(tmp_path, name):
         opened(name, tmp_path)
 
 
+@pytest.mark.slow
 def test_ade20k(tmp_path, capsys):
     root = tmp_path / "ADEChallengeData2016"
     for split in ("training", "validation"):
@@ -121,6 +122,7 @@ def test_cityscapes(tmp_path):
     np.testing.assert_array_equal(image[..., 0], labels)
 
 
+@pytest.mark.slow
 def test_real_msrc(reference, tmp_path):
     runpy.run_path(str(reference / "data/unpack_msrc.py"))["unpack"](tmp_path)
     plan = make_plan(make_config(dataset="msrc", data_dir=str(tmp_path), scenario="15-1"))

@@ -56,6 +56,7 @@ def test_one_scene_reads_the_same_in_every_layout_encoding_and_archive(tmp_path,
     assert sorted(root.rglob("*")) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", WRITERS)
 def test_any_damage_to_a_text_file_gives_data_or_an_input_error(tmp_path, layout):
     WRITERS[layout](tmp_path)

@@ -13,6 +13,8 @@ from kd_incremental.core.errors import InputError
 from kd_incremental.devices.cluster import FREES_GRAPHS, Cluster, connect
 from tests.helpers import LATER, finish, metrics_of, quick_flags, relative_error, start_python, weights_of, write_folder
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "cls_t": {"loss": "cls_t", "distill_pixels": "old"},
     "spkd_avg": {"loss": "spkd_avg", "lambda_d": 1000},

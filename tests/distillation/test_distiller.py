@@ -87,6 +87,7 @@ def test_all_void_crops_and_crops_without_old_classes_are_finite():
     assert np.isfinite(flat(student)).all()
 
 
+@pytest.mark.slow
 def test_the_step_compiles_under_xla():
     changes = []
     for jit_compile in (False, True):
@@ -98,6 +99,7 @@ def test_the_step_compiles_under_xla():
     assert relative_error(*changes) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mixed_bfloat16", "mixed_float16"])
 def test_mixed_precision_keeps_weights_and_losses_in_float32(policy):
     exact, reference, _ = distiller(("cls_t", "enc", "spkd_avg"))

@@ -33,6 +33,7 @@ def test_forward(seeded):
     assert seeded.forward_errors(model)["outputs"] > 1e-4
 
 
+@pytest.mark.slow
 def test_convert_of_a_v1_checkpoint(seeded, tmp_path):
     weights, checkpoint = seeded.weights(1), tmp_path / "model.ckpt"
     tf.raw_ops.Save(filename=str(checkpoint), tensor_names=list(weights), data=list(weights.values()))

@@ -100,6 +100,7 @@ def test_a_method_that_is_added_to_the_package_is_named_after_its_code(monkeypat
     assert names[0] != names[1]
 
 
+@pytest.mark.slow
 def test_the_example_reaches_its_table_and_trains_again_only_when_its_code_changes(tmp_path, capsys):
     file = tmp_path / "mine.py"
     flags = [str(file), f"--output_dir={tmp_path}", "--steps_per_class=3", "--crop_size=17", "--incremental_lr=0.01"]

@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from kd_incremental import report, reproduce
@@ -16,6 +17,7 @@ from tests.helpers import ROOT, metrics_of, refusal, write_msrc, write_voc
 EXPERIMENT = str(ROOT / "experiments/voc_19_1.py")
 
 
+@pytest.mark.slow
 def test_an_experiment_from_dry_run_to_report(tmp_path, capsys):
     out = tmp_path / "out"
     flags = [EXPERIMENT, f"--output_dir={out}", f"--data_dir={write_voc(tmp_path)}", "--preset=tiny", "--crop_size=17"]

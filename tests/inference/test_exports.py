@@ -17,6 +17,8 @@ from kd_incremental import export
 from kd_incremental.models.keras_file import build_network, save_model
 from tests.helpers import discs, refusal, tiny_model
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["background", "car", "écrou"]
 SIZES = ((64, 64), (37, 91), (333, 250))
 DEEPLABS = {

@@ -26,6 +26,7 @@ def write_stacks(folder, seeds, **options):
     return folder
 
 
+@pytest.mark.slow
 def test_the_first_rounds_window_serves_later_rounds_predictions_and_exports(small_dino, tmp_path, capsys):
     flag = f"--model={tmp_path}/cells"
     starting = [f"--pretrained={small_dino}", "--working_size=140"]

@@ -11,6 +11,8 @@ import kd_incremental as kd
 from kd_incremental import edit, predict, train
 from tests.helpers import ROOT, discs, metrics_of, write_discs
 
+pytestmark = pytest.mark.slow
+
 CAR, BIKE = ("background", "car"), ("background", "car", "bike")
 TRUCK, VAN = ("background", "car", "truck"), ("background", "car", "van")
 

@@ -27,6 +27,8 @@ from kd_incremental.training.progress import Progress
 from kd_incremental.training.students import make_student
 from tests.helpers import LATER, ROOT, metrics_of, quick_flags, refusal, weights_of, write_folder, write_voc
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):

@@ -67,6 +67,7 @@ def run_on_one_image(folder):
     tf.function(tf.nn.conv2d)(tf.ones([1, 17, 17, 16]), tf.ones([3, 3, 16, 16]), 1, "SAME")
 
 
+@pytest.mark.slow
 def test_no_convolution_falls_on_the_reference_kernel(tmp_path):
     env = {"TF_ENABLE_ONEDNN_OPTS": "1", "ONEDNN_MAX_CPU_ISA": "AVX2", "ONEDNN_VERBOSE": "1"}
     code = f"from tests.models.test_convolution import *; run_on_one_image({str(tmp_path / 'saved')!r})"

@@ -140,6 +140,7 @@ def test_a_least_size_enlarges_small_photos_and_stays_with_the_model(flags, tmp_
     assert make_config(preset="dino", least_size=672).working_size == 672  # Or photos would be shrunk first.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "freeze", "precision"), [("cls_t", "encoder", "float32"), ("mib,enc", "first_two", "mixed_bfloat16")]
 )

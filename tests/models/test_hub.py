@@ -133,6 +133,7 @@ def test_the_later_preset_takes_its_absent_file_from_the_hub(hub, tmp_path, monk
     assert read(make_config(preset="later").pretrained) == (str(file), 4)
 
 
+@pytest.mark.slow
 def test_a_run_records_its_revision_and_resumes_with_it(hub, tmp_path, monkeypatch, capsys):
     hub.files["me/net", OLD, "model.safetensors"] = safetensors.numpy.save(torchvision_tensors("mobilenet_v2"))
     monkeypatch.setattr(steps, "run_updates", lambda *_: None)
@@ -159,6 +160,7 @@ def detr(hub, tmp_path, monkeypatch):
     return safetensors.numpy.save(torchvision_tensors("resnet101") | {"bn1.bias": np.ones(64, np.float32)})
 
 
+@pytest.mark.slow
 def test_table_1_starts_without_the_authors_checkpoint_and_says_so_everywhere(detr, tmp_path, capsys):
     flags = [str(ROOT / "experiments/voc_19_1.py"), f"--data_dir={write_voc(tmp_path / 'voc')}", "--methods=ef"]
     assert reproduce.main(flags) == 0
@@ -173,6 +175,7 @@ def test_table_1_starts_without_the_authors_checkpoint_and_says_so_everywhere(de
     assert all(note in caption for caption in page.split("<figcaption>")[1:])
 
 
+@pytest.mark.slow
 def test_a_run_never_resumes_with_the_other_weights(detr, tmp_path, capsys):
     checkpoint, data = Path("checkpoints/deeplab_resnet_init.ckpt"), write_folder(tmp_path / "data", copies=1)
     from_hub, from_file = (quick_flags(data, name, preset="paper", scenario="joint") for name in ("hub", "file"))

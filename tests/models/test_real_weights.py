@@ -14,6 +14,8 @@ from tests.models import record_detr
 from tests.models.record_torchvision import CHANNELS, SIZES, seeded_image
 from tests.models.test_dinov2 import largest_errors
 
+pytestmark = pytest.mark.slow
+
 CACHE = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
 OUT_OF_REACH = 3
 _FETCH = f"""

@@ -53,6 +53,7 @@ def keras_mobilenet():
     return keras_model("mobilenet_v2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backbone", BACKBONES)
 def test_torchvision(tmp_path, backbone):
     safetensors.numpy.save_file(torchvision_tensors(backbone), tmp_path / "weights.bin")
@@ -61,6 +62,7 @@ def test_torchvision(tmp_path, backbone):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backbone", BACKBONES)
 def test_keras_applications(tmp_path, backbone):
     model = keras_model(backbone)
@@ -78,6 +80,7 @@ def test_keras_applications(tmp_path, backbone):
     assert_features((tmp_path / "a.weights.h5").rename(tmp_path / "renamed"), backbone, expected)
 
 
+@pytest.mark.slow
 def test_keras_containers_and_a_classifier_on_top(tmp_path, keras_mobilenet):
     keras_mobilenet.save_weights(tmp_path / "plain.weights.h5")
     keras_mobilenet.save(tmp_path / "plain.h5")

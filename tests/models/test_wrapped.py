@@ -84,6 +84,7 @@ def test_mistakes_are_named():
             action()
 
 
+@pytest.mark.slow
 def test_the_example_learns_new_classes_and_keeps_old_ones(capsys):
     runpy.run_path(str(ROOT / "examples/unet.py"))
     accuracies = ast.literal_eval(capsys.readouterr().out.rpartition("class: ")[2])

@@ -12,6 +12,8 @@ from kd_incremental import evaluate, report, train
 from tests.helpers import LATER, ROOT, metrics_of, quick_flags
 from tests.release.record import write_small_data
 
+pytestmark = pytest.mark.slow
+
 STORED = ROOT / "tests/fixtures/format_2.tar.xz"
 RUNS = {"ridge": {"steps_per_class": 0, "working_size": 17}, "star": LATER}
 

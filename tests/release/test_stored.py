@@ -35,6 +35,7 @@ def assert_recorded(name, first, last):
     assert relative_error(*(last[shared] - first[shared] for first, last in (ours, theirs))) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss_ends_with_the_releases_weights(loss, monkeypatch):
     # The release divided MiB's cross-entropy by the labelled pixels, unlike its authors. Nothing else has changed.
@@ -54,6 +55,7 @@ def test_step_0_serves_as_a_base():
     assert_recorded("interrupted", "interrupted/step_0", "run/step_1")
 
 
+@pytest.mark.slow
 def test_a_command_finds_its_folder_and_does_not_train_again(capsys):
     before = sorted(Path("checkpoints").rglob("model.keras"))
     Path("mine.py").write_text(EXPERIMENT)
@@ -62,6 +64,7 @@ def test_a_command_finds_its_folder_and_does_not_train_again(capsys):
     assert sorted(Path("checkpoints").rglob("model.keras")) == before
 
 
+@pytest.mark.slow
 def test_report_reads_an_experiment():
     assert report.main([]) == 0
     assert Path("checkpoints/report/table_mine.md").read_text() == Path("table_mine.md").read_text()

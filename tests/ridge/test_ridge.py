@@ -81,6 +81,7 @@ def at_once(data, random_base, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["default", "a,f,c,e,b,d"])
 def test_five_steps_give_the_weights_of_one(data, at_once, random_base, tmp_path, order):
     save_model(tiny_model(NAMES[:2]), tmp_path / "base/model.keras")
@@ -157,6 +158,7 @@ def test_hard_cases_give_a_finite_model_that_predicts_what_it_can(tmp_path, case
     assert set(predicted) == expected
 
 
+@pytest.mark.slow
 def test_rounds_on_a_users_folders_keep_an_old_class_that_is_labelled_background(tmp_path, capsys):
     old = write_folder(tmp_path / "old", NAMES[:3])
     assert train.main(quick_flags(old, tmp_path / "0", scenario=None, loss="enc")) == 0

@@ -25,6 +25,8 @@ from tests.helpers import (
     write_pair,
 )
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"steps_per_class": 40, "checkpoint_every": 7, "loss": "cls_t,enc"}
 
 
