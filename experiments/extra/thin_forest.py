@@ -4,6 +4,7 @@
     python experiments/extra/thin_forest.py DATA [DATA ...]
 
 The threshold on its probability is chosen on a third of the training photos. The forest then learns from them all.
+Strokes are a poor guide to a threshold, so it also prints the best score that any threshold gives on the test photos.
 """
 
 import sys
@@ -60,5 +61,5 @@ if __name__ == "__main__":
         train = read(data / "train")
         others = [photo for number, photo in enumerate(train) if number % 3]
         best = iou_by_threshold(fit(others), train[::3]).argmax()
-        iou = iou_by_threshold(fit(train), read(data / "val"))[best]
-        print(f"{data.name}: IoU {iou:.1f}, at the threshold {THRESHOLDS[best]:.3f}.", flush=True)
+        iou = iou_by_threshold(fit(train), read(data / "val"))
+        print(f"{data.name}: IoU {iou[best]:.1f}, at the threshold {THRESHOLDS[best]:.3f}; at most {iou.max():.1f}.")
