@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from kd_incremental.inference.decision import softmax
-
 _POINTS_ALONG_A_TILE = 256
 _LEAST_DOUBT = 0.05
 """Least squares leaves a little doubt in every pixel. Over a whole background, that would outweigh a faint crack."""
@@ -26,11 +24,14 @@ class Uncertainty:
     def add(self, logits: np.ndarray) -> None:
         """Takes in a tile's logits [rows, columns, channels], in which no faint class has been suppressed."""
         step = max(max(logits.shape[:2]) // _POINTS_ALONG_A_TILE, 1)
-        probabilities = softmax(logits[::step, ::step].reshape(-1, logits.shape[-1]))
-        highest = probabilities.max(axis=1)
+        # With the channels first, each reduction runs along whole rows, which is several times as fast.
+        planes = np.moveaxis(logits[::step, ::step], -1, 0).copy().reshape(logits.shape[-1], -1)
+        planes -= planes.max(axis=0)
+        is_object = np.full(planes.shape[1], True) if self._background is None else planes[self._background] < 0
+        highest = 1 / np.exp(planes, out=planes).sum(axis=0)  # The softmax of the highest logit, which is now 0.
         self._points += len(highest)
         self._doubtful += float(np.maximum(1 - highest - _LEAST_DOUBT, 0).sum())
-        self._marked += float(highest[probabilities.argmax(axis=1) != self._background].sum())
+        self._marked += float(highest[is_object].sum())
 
     @property
     def value(self) -> float:

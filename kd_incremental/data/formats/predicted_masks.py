@@ -66,9 +66,8 @@ class FormatWriter(Writer):
 
     def add(self, photo: Photo, channels: np.ndarray) -> Path:
         mask = self._palette_mask(channels)
-        tinted = photo.pixels // 2 + np.asarray(mask.convert("RGB")) // 2
-        is_background = (channels == self.background)[..., None]
-        overlay = Image.fromarray(np.where(is_background, photo.pixels, tinted))
+        overlay = Image.fromarray(photo.pixels // 2 + np.asarray(mask.convert("RGB")) // 2)
+        overlay.paste(Image.fromarray(photo.pixels), mask=Image.fromarray(channels == self.background))
         mask_name, overlay_name = self.names_for(photo.name)
         png_text = PngImagePlugin.PngInfo()
         png_text.add_text(_DIGEST_KEY, _digest(mask))

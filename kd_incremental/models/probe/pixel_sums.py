@@ -60,16 +60,17 @@ class PixelSums:
         is_void = labels == VOID
         rows = np.flatnonzero(~is_void.all(axis=1))
         step = max(_STRIP_PIXELS // labels.shape[1], 1)
-        # One product gives the responses themselves and the ReLUs' inputs.
-        matrix = np.hstack([np.eye(RESPONSES, dtype=np.float32), self._projection])
-        offset = np.concatenate([np.zeros(RESPONSES, np.float32), self._offset])
+        # One product gives the responses themselves and the ReLUs' inputs. Its last row is their offset.
+        matrix = np.eye(RESPONSES + 1, WIDTH, dtype=np.float32)
+        matrix[:, RESPONSES:] = np.vstack([self._projection, self._offset])
         least = np.where(np.arange(WIDTH) < RESPONSES, -np.inf, 0).astype(np.float32)
         for start in range(0, len(rows), step):
             strip = rows[start : start + step]
-            features = self._responses[strip].reshape(-1, RESPONSES) @ matrix
-            features += offset
+            responses = self._responses[strip].reshape(-1, RESPONSES)
+            inputs = np.hstack([responses, np.ones_like(responses[:, :1])])
+            inputs[is_void[strip].ravel()] = 0
+            features = inputs @ matrix
             np.maximum(features, least, out=features)
-            features[is_void[strip].ravel()] = 0
             yield strip, features
 
 
