@@ -183,6 +183,8 @@ class Learner:
                 yield example.image, table[example.labels]
 
         unlisted = [channel for channel, name in enumerate(names) if name not in listed]
+        if not objects(listed):  # Negatives: they say that every class is absent.
+            unlisted = []
         metrics = score(predictor, pairs(), None if source.has_val else source.count, names, unlisted)
         if not np.any(metrics["confusion"]):
             raise InputError(f"{source.title} has no labelled pixel to score.")

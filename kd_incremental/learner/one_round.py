@@ -65,10 +65,13 @@ def take_round(
         to_learn = all_images.take(np.flatnonzero(uses != SCORE))
         _check_there_is_something_to_learn(to_learn, names, state, data.title)
 
+        # The round says nothing about the `unlabelled` classes. If the user chose them, their drawn shapes are ignored.
         unlabelled = _unlabelled(names, len(state.classes), to_learn, options.labelled)
-        left_out = [] if options.labelled is None else unlabelled
-        _ignore_labels_of(left_out, all_images, background_of(names), options.strokes)
-        unknown_to_data = [channel for channel, name in enumerate(names) if name not in names_of(data.classes)]
+        ignored = [] if options.labelled is None else unlabelled
+        _ignore_labels_of(ignored, all_images, background_of(names), options.strokes)
+        # As in `evaluate`, it is no mistake to find a class that the masks do not mark at all.
+        listed = names_of(data.classes)
+        unmarked = [channel for channel in unlabelled if channel in ignored or names[channel] not in listed]
 
         this_round = Round(
             model,
@@ -80,6 +83,7 @@ def take_round(
             replace=options.replace,
             near_copies=options.near_copies,
         )
+        # First the images that are only learned. Those whose use is BOTH are scored, and learned after that.
         uses_of_learned = uses[uses != SCORE]
         this_round.add(np.flatnonzero(uses_of_learned == LEARN).tolist())
         with features_kept_in(folder.scratch, network):  # The held-out images are read up to three times.
@@ -91,7 +95,7 @@ def take_round(
                 all_images.take(np.flatnonzero(is_held_out)),
                 shares_a_clip=np.isin(clips[is_held_out], clips[~is_held_out]),
                 are_learned_next=BOTH in uses,
-                unlisted=unknown_to_data + left_out,
+                unlisted=unmarked,
                 near_copies=options.near_copies,
             )
             this_round.add(np.flatnonzero(uses_of_learned == BOTH).tolist())
@@ -101,7 +105,7 @@ def take_round(
     for warning in (this_round.doubts(), too_thin_warning(data.survey(), working_size, vanished)):
         if warning:
             log.warning(warning)
-    shown = [name for name in objects(names) if to_learn.shows(name)]
+    shown = [name for name in objects(names) if to_learn.shows(name) and names.index(name) not in ignored]
     new_classes = _without_pixels_in(state, shown)
     after = state.changed(classes, this_round.statistics, _line_of_history(this_round, data.title, new_classes))
     return after, _account(this_round, state, after, shown, scores, folder)
@@ -179,7 +183,8 @@ def _account(
     events = this_round.events
     changed_images = events["new"] + events["relabelled"] + events["format_2"]
     if not changed_images:
-        notes = ["The round changed no label."]
+        needed_notes = notes if scores.iou or warning else []  # Otherwise they only say that there is no score.
+        notes = ["The round changed no label.", *needed_notes]
     could_harm = bool(changed_images and objects(before.names))
     return Account(
         labels=this_round.what_is_labelled(),

@@ -202,7 +202,7 @@ def statistics_of_step(model: LinearModel, images: Images, unlabelled: Sequence[
     """Returns the statistics of all rounds so far, this one included, and logs what a user's round did."""
     teacher = base.teacher if base else None
     earlier = statistics_of_base(model, images, base) if base else None
-    if earlier is None:
+    if earlier is None:  # This is the first round, or the base's statistics are yet to be made.
         earlier = Statistics.empty(model.linear_width, model.ridge_constants)
         if base and base.images is not None:
             first = Round(model, teacher, earlier, base.images)

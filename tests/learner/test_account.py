@@ -36,6 +36,19 @@ def test_a_class_that_the_scored_images_lack_is_named(new_model):
     assert "The score says nothing about car" in str(account)
 
 
+def test_false_alarms_on_negatives_count_and_an_ignored_class_is_forgiven_once(new_model):
+    model = new_model()
+    model.learn(discs(0, 4, car=1, bike=2), (*CAR, "bike"))
+    unmarked = only(discs(1, 5, car=1, bike=2))
+    assert model.evaluate(unmarked, ["background"])["iou"]["background"] < 99
+    assert model.learn(unmarked, ["background"]).iou["background"] < 99
+    model.undo()
+    cars = only(discs(1, 5, car=1, bike=2), 1)
+    by_default = model.learn(cars, CAR)
+    model.undo()
+    assert model.learn(cars, CAR, labelled=["car"]).iou == by_default.iou
+
+
 def test_photos_that_only_share_a_dark_rim_are_no_clip():
     rng = np.random.default_rng(0)
     is_inside = np.hypot(*np.mgrid[-80:80, -80:80])[..., None] < 75
