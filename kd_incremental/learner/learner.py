@@ -46,7 +46,7 @@ class Learner:
         base: To start a new model from: a step's folder that has sums. By default it starts from DINOv2.
         working_size: The longer side at which a new model sees photos. By default its first round decides.
         pretrained: DINOv2's `model.safetensors`, for starting a model where the Hugging Face Hub is out of reach.
-        backbone: A new model's encoder: "dinov2_small", the default, or "dinov2_base", which is slower and better.
+        backbone: A new model's encoder: "dinov2_small", the default, or the larger and slower "dinov2_base".
     """
 
     def __init__(
