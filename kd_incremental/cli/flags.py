@@ -122,7 +122,7 @@ _MODEL: _Flags = {
         "paper (default): ResNet-101. cpu_coco: its recipe for a CPU, on a ResNet-50 from MSCOCO. "
         "cpu: on MobileNetV2. small, small_long: far shorter. tiny: for shapes. "
         "later: the recipes of later work. small_later: those, for a CPU. "
-        "dino: DINOv2 under a linear layer. dino_base: its larger encoder and a pixel stage, the most accurate.",
+        "dino: DINOv2 under a linear layer. dino_base: its larger encoder and a pixel stage.",
     ),
     "backbone": (
         _CHOICE,
