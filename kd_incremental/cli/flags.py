@@ -91,6 +91,7 @@ _SCORING: _Flags = {
         "Score on the images without a future class (default), on all, or on those with a learned object.",
     ),
     "eval_later": (_CHOICE, "What a class that is not yet learned counts as in scoring. Default: void."),
+    "eval_limit": (_INT, "Score on at most this many images, the same ones for every seed. 0 scores on all."),
     "eval_crop": (
         _INT,
         "Scale the short side to this and score the central square, as later work does. 0: whole images.",
@@ -170,7 +171,11 @@ _RUNNING: _Flags = {
     "seed": (_INT, "Seeds the starting weights and the batches. Default: 0."),
     "checkpoint_every": (_INT, "Updates between checkpoints."),
     "output_dir": (_PATH, "Where the results go."),
-    "feature_dir": (_PATH, "Keep DINOv2's features here, about 2 MB a photo, for runs that share their photos."),
+    "feature_dir": (
+        _PATH,
+        "Keep a frozen encoder's features here, for steps and runs that share their photos. "
+        "A photo takes 2 to 3 MB with --preset=dino or cpu_coco, and 24 MB with paper.",
+    ),
 }
 _OTHERS: _Flags = {
     "json": (_SWITCH, "Print JSON."),

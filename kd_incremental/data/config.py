@@ -49,6 +49,7 @@ class DataConfig:
     eval_background: str = "class"
     eval_later: str = "void"
     eval_crop: int = 0
+    eval_limit: int = 0
     working_size: int | None = None
     uneven_fifth: bool = False
     """Holds out the images that `is_held_out` picks, however far their share is from a fifth.

@@ -68,6 +68,7 @@ PAPER = Preset(
 )
 
 # The paper's recipe on a ResNet-50 from MSCOCO. It departs in starting step 0's head by least squares.
+# It scores on a quarter of VOC's validation photos, since on a CPU all of them would take as long as the training.
 CPU_COCO = Preset(
     {
         **PAPER.settings,
@@ -78,7 +79,8 @@ CPU_COCO = Preset(
         "head": "grow",
         "upsampling": "aligned",
         "working_size": 320,
-        "crop_size": 177,
+        "crop_size": 161,
+        "eval_limit": 363,
         "least_squares_start": 50,
         "base_steps_per_class": 25,
         "steps_per_class": 400,
@@ -89,8 +91,8 @@ CPU_COCO = Preset(
         _lambda(50.0, "dec"),
         _lambda(100.0, "spkd"),
         _lambda(100.0, "spkd_avg"),
-        Override({"steps_per_class": 100}, scenario="15-1"),
-        Override({"steps_per_class": 100}, scenario="15-5"),
+        Override({"steps_per_class": 50}, scenario="15-1"),
+        Override({"steps_per_class": 50}, scenario="15-5"),
     ),
 )
 

@@ -173,12 +173,12 @@ def _activate(
 
 
 def _cache_features(active: ActiveStep, folder: str | Path | None) -> None:
-    """Lets a linear probe keep its encoder's features in `folder`, for other steps to reuse.
+    """Lets the student keep its encoder's features in `folder`, for other steps to reuse.
 
-    It keeps none if this step has trained the encoder, since no other step will have the same features.
+    It keeps none if this step has trained a layer before the last, since no other step will have the same features.
     """
     encoder_was_trained = active.updates and (active.teacher is None or active.config.freeze != "encoder")
-    is_reusable = active.config.decoder == "linear" and not encoder_was_trained
+    is_reusable = active.config.decoder != "v3" and not encoder_was_trained
     active.student.cache_features_in(folder if is_reusable else None)
 
 
@@ -234,7 +234,8 @@ def _take_step(active: ActiveStep, plan: Plan, updates_to_come: int) -> dict[str
         states[STATE_NAME] = ridge_step.fit_or_keep_statistics(active)
         if cluster.is_chief:
             _save(active.student, states, folder.model_file(step.index))
-        if len(plan.steps) > 1 and not active.config.feature_dir:
+        # A DeepLab's features can take tens of gigabytes, so only `--feature_dir` keeps those.
+        if len(plan.steps) > 1 and not active.config.feature_dir and active.config.decoder == "linear":
             _cache_features(active, folder.features)
         # This waits for every worker, so none looks for the next teacher before the chief has written it.
         metrics = evaluate(active.student, plan.data, active.planned.val, cluster)

@@ -12,6 +12,7 @@ import tensorflow_datasets as tfds
 
 from kd_incremental.core.classes import Class, in_spelling, names_of, respell
 from kd_incremental.core.errors import InputError
+from kd_incremental.core.files import short_digest
 from kd_incremental.core.imaging import Imaging
 from kd_incremental.core.scenario import ImageRule
 from kd_incremental.data.config import DataConfig
@@ -123,8 +124,9 @@ def open_dataset(
     Raises:
         InputError: The files are missing or have problems, or a split that is needed is empty.
     """
-    if config.eval_crop < 0:
-        raise InputError(f"--eval_crop={config.eval_crop} must be 0 or more.")
+    for flag, value in (("eval_crop", config.eval_crop), ("eval_limit", config.eval_limit)):
+        if value < 0:
+            raise InputError(f"--{flag}={value} must be 0 or more.")
     source, reading = open_source(find_source(config), config)
     if not scoring_only and not same_data:
         source.check_unnamed(spelling)
@@ -141,6 +143,8 @@ def open_dataset(
 
     if config.holdout:
         train, val = _hold_out(train, source.held_out)
+    if config.eval_limit:
+        val = _sample(val, config.eval_limit)
     classes = tuple(item._replace(name=name) for item, name in zip(source.classes, names, strict=True))
     training_pixels = metadata["train"]["pixels"]
     by_pixels = sorted(names, key=lambda name: -training_pixels[names.index(name)])
@@ -162,6 +166,12 @@ def _hold_out(train: Split, listed_ids: frozenset[str]) -> tuple[Split, Split]:
     else:
         held = np.array([is_held_out(image_id) for image_id in train.ids])
     return train.take(~held), train.take(held)
+
+
+def _sample(split: Split, count: int) -> Split:
+    """Returns at most `count` images, in their order. Their names alone decide which, so every run gets the same."""
+    shuffled = np.argsort([short_digest(image_id) for image_id in split.ids])
+    return split.take(np.sort(shuffled[:count]))
 
 
 def _open_split(builder: Any, folder: CacheFolder, split: str, names: tuple[str, ...]) -> Split:

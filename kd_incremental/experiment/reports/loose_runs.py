@@ -7,7 +7,7 @@ from kd_incremental.core.files import short_digest
 from kd_incremental.experiment.manifest import FigureGroup, Manifest, TableEntry
 from kd_incremental.experiment.reports.results import Results
 
-_SCORING = ("holdout", "eval_images", "eval_background", "eval_later", "eval_crop")
+_SCORING = ("holdout", "eval_images", "eval_background", "eval_later", "eval_crop", "eval_limit")
 _SAME_TASK = ("dataset", "scenario", "order", "protocol", *_SCORING, "only_step_0")
 
 _ConfigsByRun = dict[str, dict[str, Any]]

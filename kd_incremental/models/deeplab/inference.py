@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 
+from kd_incremental.core.feature_cache import FeatureCache
 from kd_incremental.models.tracing import traced
 from kd_incremental.ridge.protocols import Patches
 
@@ -20,11 +21,24 @@ _TRACED: dict[tuple[object, ...], Any] = {}
 
 
 def logits_function(model: DeepLab) -> LogitsFunction:
+    """Returns a function from an image to its logits. It keeps the features on disk if the model has a folder."""
     encode = _folded_encoder(model)
-    traced_logits = traced(lambda image: model.decode({"block5": encode(image)}, image)["logits"][0], _IMAGE)
+    cache = model.feature_cache
+
+    def decode(encoded: tf.Tensor, image: tf.Tensor) -> tf.Tensor:
+        return model.decode({"block5": encoded}, image)["logits"][0]
+
+    if isinstance(cache, FeatureCache):
+        traced_decode = traced(decode, tf.TensorSpec([1, None, None, model.encoder.channels]), _IMAGE)
+
+        def run(image: tf.Tensor) -> tf.Tensor:
+            encoded = cache.get(image.numpy(), compute=lambda: encode(image).numpy())
+            return traced_decode(tf.constant(encoded), image)
+    else:
+        run = traced(lambda image: decode(encode(image), image), _IMAGE)
 
     def logits(image: np.ndarray, watch: Watcher) -> np.ndarray:
-        values = np.asarray(memoryview(traced_logits(tf.constant(image[None]))))  # Without a copy.
+        values = np.asarray(memoryview(run(tf.constant(image[None]))))  # Without a copy.
         watch(values)
         return values
 

@@ -1,6 +1,7 @@
 """DeepLab-v2 (Chen et al., 2018), without the CRF; or the same encoders under DeepLab-v3's decoder."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -106,6 +107,10 @@ class DeepLab(Network):
         logits = self.upsampling(small_logits, tf.shape(images)[1:3])
         blocks = {name: encoded[name] for name in (*BLOCKS, *STAGES) if name in encoded}
         return {**blocks, "encoder": encoded["block5"], **decoded, "logits": logits}
+
+    def cache_features_in(self, folder: str | Path | None) -> None:
+        """Keeps the features apart by the rule of upsampling too, since that rule pads the encoder's input."""
+        super().cache_features_in(Path(folder, self.spec.upsampling) if folder else None)
 
     def logits_function(self) -> LogitsFunction:
         """Returns a traced function from one uint8 image [height, width, 3] to its logits [height, width, channels]."""
