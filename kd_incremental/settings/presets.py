@@ -67,6 +67,20 @@ PAPER = Preset(
     (_lambda(50.0, "enc"), _MIB_ON_15_1),
 )
 
+
+def _short_steps(scenario: str) -> list[Override]:
+    """Returns `cpu_coco`'s settings for a scenario that adds five classes, with an eighth of the updates for each.
+
+    At the paper's rate such a step would end before its classes are learned, so the rate is four times as high.
+    The feature losses' lambdas fall as it rises, which keeps the updates stable.
+    """
+    lambdas = {"enc": 100.0, "dec": 12.5, "spkd": 25.0, "spkd_avg": 25.0}
+    return [
+        Override({"steps_per_class": 50, "incremental_lr": 2e-4}, scenario=scenario),
+        *(_lambda(weight, loss, scenario=scenario) for loss, weight in lambdas.items()),
+    ]
+
+
 # The paper's recipe on a ResNet-50 from MSCOCO. It departs in starting step 0's head by least squares.
 # It scores on a quarter of VOC's validation photos, since on a CPU all of them would take as long as the training.
 CPU_COCO = Preset(
@@ -91,8 +105,8 @@ CPU_COCO = Preset(
         _lambda(50.0, "dec"),
         _lambda(100.0, "spkd"),
         _lambda(100.0, "spkd_avg"),
-        Override({"steps_per_class": 50}, scenario="15-1"),
-        Override({"steps_per_class": 50}, scenario="15-5"),
+        *_short_steps("15-1"),
+        *_short_steps("15-5"),
     ),
 )
 
