@@ -112,6 +112,12 @@ def test_other_settings_get_no_difference(tmp_path, changes, message):
     assert {row.source for row in table.rows} == {"ours", "published"}
 
 
+def test_a_caption_gives_no_length_that_no_step_has(tmp_path):
+    table = filled(tmp_path, "voc_15_1", "7", lambda job: 50.0, preset="cpu_coco")
+    # The joint model's settings hold 400 for the later steps, but it has none.
+    assert "; steps_per_class=50;" in table.caption
+
+
 def test_whole_runs_have_their_own_step_0_and_paired_gains(tmp_path):
     scores, bases = {"finetune": (50.0, 60.0), "ef": (55.0, 67.0), "base": (70.0, 74.0)}, set()
 

@@ -64,6 +64,8 @@ def _other_settings(settings: dict[str, Any], published: Config, preset: str) ->
     has_only_step_0 = not settings["base"] and (settings["only_step_0"] or settings["scenario"] == "joint")
     if has_only_step_0:
         ignored.append("incremental_lr")
+        if settings["base_steps_per_class"] is not None:
+            ignored.append("steps_per_class")
     expected = json.loads(json.dumps(published.flat()))  # As it would be stored, with lists for tuples.
     return [f"{name}={settings[name]}" for name in expected if name not in ignored and settings[name] != expected[name]]
 
