@@ -1,10 +1,14 @@
 """The docs' tables are those of the recorded runs, and their links lead somewhere."""
 
+import json
 import re
 import runpy
 from pathlib import Path
 
 import pytest
+
+from kd_incremental.settings.completion import make_config
+from kd_incremental.settings.config import INCIDENTAL, INPUT_PATHS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,12 +20,23 @@ def fill_docs(monkeypatch):
     return runpy.run_path(str(ROOT / "experiments/measured/fill_docs.py"))
 
 
-def test_the_tables_are_those_of_the_recorded_runs(fill_docs):
-    for page in fill_docs["PAGES"]:
-        text = (ROOT / page).read_text(encoding="utf-8")
-        for name, make in fill_docs["TABLES"].items():
-            table = f"<!-- measured: {name} -->\n{make()}<!-- end -->"
-            assert table in text, f"Run experiments/measured/fill_docs.py: {name} in {page} is out of date."
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+def test_the_tables_are_those_of_the_recorded_runs(fill_docs, page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    for name in ("table-1", "verdicts") if page == "README.md" else fill_docs["TABLES"]:
+        table = f"<!-- measured: {name} -->\n{fill_docs['TABLES'][name]()}<!-- end -->"
+        assert table in text, f"Run experiments/measured/fill_docs.py: {name} in {page} is out of date."
+
+
+def test_the_recorded_runs_have_the_settings_that_their_preset_has_today(fill_docs):
+    assert fill_docs["RUNS"]
+    for run in fill_docs["RUNS"]:
+        stored = run.config["settings"]
+        row = {name: stored[name] for name in ("preset", "dataset", "scenario", "freeze", "only_step_0")}
+        config = make_config(**row, loss=tuple(stored["loss"]) or ("none",))
+        today = json.loads(json.dumps(config.flat()))
+        for name in today.keys() - {*INCIDENTAL, *INPUT_PATHS, "seed", "incremental_lr"}:
+            assert stored[name] == today[name], f"{run.name} has another {name}. Run it again."
 
 
 def test_an_edited_table_is_made_anew(fill_docs):
