@@ -46,7 +46,7 @@ def runs_with(method: Method | None = None, **settings: Any) -> list[FinishedRun
 
 def shared_rate(scenario: str) -> float:
     """Returns the rate that `cpu_coco` gives every method in a scenario's later steps."""
-    return make_config(preset="cpu_coco", dataset="voc", scenario=scenario).flat()["incremental_lr"]
+    return make_config(preset="cpu_coco", dataset="voc", scenario=scenario).incremental_lr
 
 
 def last(run: FinishedRun) -> dict[str, Any]:
@@ -73,13 +73,12 @@ def rows_of(scenario: str) -> dict[str, FinishedRun]:
     return rows | {_BASE: base_of(rows[design.FINE_TUNING.label]), _JOINT: joint}
 
 
-def table_of(scenario: str, new: str, published_new: str) -> str:
+def table_of(scenario: str, new: str) -> str:
     """Returns a scenario's scores after its last step, beside the paper's.
 
     Args:
         scenario: A key of `_TABLE_OF_SCENARIO`.
-        new: The heading of the new classes' IoU.
-        published_new: Its heading in the paper's table.
+        new: The heading of the new classes' IoU, here and in the paper's table.
     """
     rows = rows_of(scenario)
     published, _ = read_published(ROOT / f"experiments/published/table_{_TABLE_OF_SCENARIO[scenario]}.csv")
@@ -96,7 +95,7 @@ def table_of(scenario: str, new: str, published_new: str) -> str:
         of_new = mean(iou for name, iou in scores["iou"].items() if name not in old_classes)
         is_reference = label in (design.FINE_TUNING.label, _BASE, _JOINT)
         won_back = "" if is_reference else f"{round(100 * (scores['miou'] - fine_tuned) / gap)}%"
-        theirs = [published.get(label, {}).get(heading) for heading in (published_new, "mIoU")]
+        theirs = [published.get(label, {}).get(heading) for heading in (new, "mIoU")]
         lines.append([label, *map(_number, [of_old, of_new, scores["miou"]]), won_back, *map(_number, theirs)])
     return markdown_table(lines)
 
@@ -116,9 +115,9 @@ def _number(value: float | None) -> str:
 
 
 TABLES: dict[str, Callable[[], str]] = {
-    "table-1": lambda: table_of("19-1", new="tvmonitor", published_new="tvmonitor"),
-    "table-3": lambda: table_of("15-5", new="mIoU new", published_new="mIoU new"),
-    "table-7": lambda: table_of("15-1", new="mIoU new", published_new="mIoU new"),
+    "table-1": lambda: table_of("19-1", new="tvmonitor"),
+    "table-3": lambda: table_of("15-5", new="mIoU new"),
+    "table-7": lambda: table_of("15-1", new="mIoU new"),
     "verdicts": verdicts_table,
 }
 
